@@ -1,0 +1,30 @@
+"""Genetic covariance matrices by REML, penalized REML and the posterior under the same prior."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `bayespen --help` pays for neither pandas nor numba, and `fit`
+# does not pay for PyMC.
+_HOMES = {
+    "BayespenWarning": "errors",
+    "ConvergenceWarning": "errors",
+    "InputError": "errors",
+    "Model": "model",
+    "Pedigree": "relationship",
+    "RelationshipMatrix": "relationship",
+    "read_pedigree": "io",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayespen' has no attribute {name!r}")
+    return getattr(import_module(f"bayespen.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,67 @@
+"""Types and small operations for plain arrays. Matrices may be stacked on leading axes."""
+
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def transpose(matrices: Array) -> Array:
+    """Swap the last two axes."""
+    return matrices.swapaxes(-1, -2)
+
+
+def symmetrize(matrices: Array) -> Array:
+    """Average each matrix with its transpose."""
+    return 0.5 * (matrices + transpose(matrices))
+
+
+def diagonal(matrices: Array) -> Array:
+    """Return the diagonal of each matrix."""
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def outer(vectors: Array) -> Array:
+    """Return vv' for each vector."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def correlation(matrices: Array) -> Array:
+    """Scale each covariance matrix to a unit diagonal."""
+    return matrices / outer(np.sqrt(diagonal(matrices)))
+
+
+@cache
+def triangle(size: int) -> tuple[Array, Array]:
+    """Return the rows and columns of a lower triangle, by row: the order of all elements."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns
+
+
+def pack(matrices: Array) -> Array:
+    """Join the lower triangles of (..., terms, q, q) into one vector of elements."""
+    rows, columns = triangle(matrices.shape[-1])
+    return matrices[..., rows, columns].reshape(*matrices.shape[:-3], -1)
+
+
+def pack_gradient(gradient: Array) -> Array:
+    """Turn symmetric matrix derivatives into derivatives by element, as ordered by `pack`."""
+    return pack(gradient * (2.0 - np.eye(gradient.shape[-1])))
+
+
+def unpack(elements: Array, size: int) -> Array:
+    """Invert `pack` for matrices of the given size."""
+    rows, columns = triangle(size)
+    place = np.empty((size, size), dtype=np.intp)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return elements.reshape(*elements.shape[:-1], -1, len(rows))[..., place]
+
+
+def canonical(genetic: Array, phenotypic: Array) -> tuple[Array, Array]:
+    """Return λ, descending, and V with V'PV = I and V'GV = diag(λ)."""
+    whiten = np.linalg.inv(np.linalg.cholesky(phenotypic))
+    values, vectors = np.linalg.eigh(whiten @ genetic @ transpose(whiten))
+    return values[..., ::-1], transpose(whiten) @ vectors[..., ::-1]
