@@ -1,0 +1,102 @@
+"""IDs and names as labels, so that they match however a program has saved them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayespen.arrays import Array
+from bayespen.errors import InputError, some, unknown
+
+MISSING = ("", ".", "*", "?", "-", "--", "–", "—", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A")
+MISSING += ("<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N")
+
+# 2793.0 as pandas writes an integer column with gaps, and 1e+05 as R writes 100000.
+_DISGUISED_INTEGER = r"^(-?[0-9]+\.0+|[1-9](\.[0-9]+)?e\+[01][0-9])$"
+
+
+def encode(values: Any) -> tuple[Array, pd.Index]:
+    """Return each value's position among the distinct labels (−1 if missing), and the labels."""
+    codes, distinct = pd.factorize(values if hasattr(values, "dtype") else _objects(values))
+    distinct = pd.Index(distinct, tupleize_cols=False)
+    if distinct.dtype.kind in "iu":
+        return codes, _index(pa.array(distinct.to_numpy()).cast(pa.large_string()))
+    if distinct.inferred_type == "string":
+        original = pa.array(distinct.array, pa.large_string())
+    else:
+        original = pa.array([_text(value) for value in distinct], pa.large_string())
+    text = _tidy(original)
+    if distinct.inferred_type == "string" and text.equals(original):
+        return codes, _index(text)
+    merged, labels = pd.factorize(_index(text))
+    return np.append(merged, -1)[codes], labels
+
+
+def unique_labels(values: Any, where: str) -> pd.Index:
+    """Return ``values`` as labels, none of which may be missing or repeated."""
+    codes, labels = encode(values)
+    if (codes < 0).any():
+        raise InputError(f"ID number {np.argmin(codes) + 1} of {where} is missing.")
+    if len(labels) < len(codes):
+        repeated = labels[np.bincount(codes) > 1]
+        raise InputError(f"These IDs occur more than once in {where}: {some(repeated)}.")
+    return labels
+
+
+def locate(labels: pd.Index, wanted: pd.Index) -> Array:
+    """Return the position of each of ``wanted`` in ``labels``, or −1."""
+    haystack, needles = (pa.array(index.array, pa.large_string()) for index in (labels, wanted))
+    return np.asarray(pc.index_in(needles, value_set=haystack).fill_null(-1), dtype=np.intp)
+
+
+def fold(name: object) -> str:
+    """Reduce a column name to what survives a change of case, accents, spaces and underscores."""
+    letters = unicodedata.normalize("NFKD", str(name)).casefold()
+    return re.sub(r"[\s_.\u0300-\u036f]", "", letters)
+
+
+def find_column(name: object, columns: Iterable[Any], where: str) -> Any:
+    """Return the one column that ``name`` means, however it is capitalized or spaced."""
+    columns = list(columns)
+    found = [column for column in columns if str(column) == str(name)]
+    found = found or [column for column in columns if fold(column) == fold(name)]
+    if not found:
+        raise unknown("column", name, columns, where)
+    if len(found) > 1:
+        raise InputError(
+            f"More than one column of {where} is named {name!r}: {some(found)}. Rename all but one."
+        )
+    return found[0]
+
+
+def _objects(values: Iterable[Any]) -> pd.Series:
+    return pd.Series(list(values), dtype=object)
+
+
+def _index(text: pa.Array) -> pd.Index:
+    return pd.Index(text.to_pandas(), dtype=str if not text.null_count else None)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _tidy(text: pa.Array) -> pa.Array:
+    if isinstance(text, pa.ChunkedArray):
+        text = text.combine_chunks()
+    text = pc.utf8_trim_whitespace(text)
+    disguised = pc.match_substring_regex(text, _DISGUISED_INTEGER)
+    if pc.any(disguised).as_py():
+        plain = [
+            _text(float(label)) if "e" in label else label.partition(".")[0]
+            for label in text.filter(disguised).to_pylist()
+        ]
+        text = pc.replace_with_mask(text, disguised, pa.array(plain, text.type))
+    return pc.if_else(pc.is_in(text, value_set=pa.array(MISSING, text.type)), None, text)

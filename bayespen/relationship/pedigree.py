@@ -1,0 +1,156 @@
+"""A pedigree, its inbreeding and its additive relationship matrix A."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayespen.arrays import Array
+from bayespen.display import Section, count, number
+from bayespen.errors import InputError, some
+from bayespen.relationship import kernels
+from bayespen.relationship.frozen import Frozen
+from bayespen.relationship.labels import locate, unique_labels
+from bayespen.relationship.matrix import RelationshipMatrix
+from bayespen.relationship.parentage import choose_columns, parentage
+
+_BLOCK = 32
+# After some 50 generations of selfing F rounds to 1, and A would have no inverse.
+_LEAST_VARIANCE = 1e-12
+
+
+class Pedigree(Frozen):
+    """Individuals and their parents.
+
+    Parameters
+    ----------
+    ids, sires, dams
+        Labels, in any order. An unknown parent is ``0``, ``NA``, ``.``, ``*``, blank or None. A
+        parent without a row is added as a founder. Sire and dam may be the same individual.
+
+    Attributes
+    ----------
+    ids : pandas.Index
+        Every individual, parents before their offspring.
+    sire, dam : numpy.ndarray
+        The position of each individual's parents in ``ids``, −1 where unknown.
+    """
+
+    ids: pd.Index
+    sire: Array
+    dam: Array
+    _inbreeding: Array
+
+    def __init__(self, ids: Any, sires: Any, dams: Any) -> None:
+        labels, sire, dam = parentage(ids, sires, dams)
+        sire, dam = _narrow(sire), _narrow(dam)
+        order, sound = kernels.parents_first(sire, dam, np.arange(len(labels)))
+        if not sound:
+            raise InputError(
+                f"The pedigree has a loop: {labels[order[0]]} is its own ancestor "
+                f"(from offspring to parent: {some(labels[order], 30)})."
+            )
+        sire, dam, _ = _renumber(sire, dam, order)
+        offspring = np.flatnonzero((sire >= 0) & (dam >= 0))
+        offspring = offspring[np.argsort(sire[offspring], kind="stable")]
+        inbreeding = kernels.inbreeding(sire, dam, offspring)
+        self.__setstate__(
+            {"ids": labels[order], "sire": sire, "dam": dam, "_inbreeding": inbreeding}
+        )
+
+    @classmethod
+    def from_frame(
+        cls, frame: pd.DataFrame, *, id: Any = None, sire: Any = None, dam: Any = None
+    ) -> "Pedigree":
+        """Build a pedigree from a table.
+
+        Columns that are not named are found by their usual headings (animal, father, mother and
+        the like), or else taken in the order individual, sire, dam.
+        """
+        return cls(*choose_columns(frame, {"id": id, "sire": sire, "dam": dam}))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def inbreeding(self) -> pd.Series:
+        """The inbreeding coefficient of each individual."""
+        return pd.Series(self._inbreeding, index=self.ids, name="inbreeding", copy=True)
+
+    @property
+    def mendelian_variances(self) -> Array:
+        """The diagonal of D in A = TDT'. Its logarithms sum to log|A|."""
+        f = np.append(self._inbreeding, -1.0)
+        return np.maximum(0.5 - 0.25 * (f[self.sire] + f[self.dam]), _LEAST_VARIANCE)
+
+    def inverse(self) -> sparse.csr_array:
+        """Return the inverse of A, in the order of ``ids``, without forming A."""
+        n = len(self)
+        columns = np.column_stack([self.sire, self.dam, np.arange(n, dtype=np.int32)])
+        known = columns >= 0
+        values = np.outer(self.mendelian_variances**-0.5, [-0.5, -0.5, 1.0])
+        starts = np.append(0, np.cumsum(known.sum(axis=1))).astype(np.int32)
+        root = sparse.csr_array((values[known], columns[known], starts), shape=(n, n))
+        # The product is symmetric, so transposing it is a cheap way to sort its indices.
+        return (root.T @ root).tocsr()
+
+    def ancestry(self, positions: Any) -> tuple["Pedigree", Array]:
+        """Return the pedigree of some individuals and their ancestors, and their new positions."""
+        positions = np.arange(len(self))[positions]
+        kept = np.sort(kernels.parents_first(_narrow(self.sire), _narrow(self.dam), positions)[0])
+        sire, dam, moved = _renumber(self.sire, self.dam, kept)
+        part = self._trusted(
+            ids=self.ids[kept], sire=sire, dam=dam, _inbreeding=self._inbreeding[kept]
+        )
+        return part, moved[positions].astype(np.intp)
+
+    def matrix(self, ids: Any = None) -> RelationshipMatrix:
+        """Return the dense relationships among ``ids``, or among all individuals."""
+        labels = self.ids if ids is None else unique_labels(ids, "the list of individuals")
+        positions = locate(self.ids, labels)
+        if (positions < 0).any():
+            raise InputError(f"These IDs are not in the pedigree: {some(labels[positions < 0])}.")
+        part, positions = self.ancestry(positions)
+        variances = part.mendelian_variances
+        values = np.empty((len(labels), len(labels)))
+        for start in range(0, len(labels), _BLOCK):
+            block = positions[start : start + _BLOCK]
+            work = np.zeros((len(part) + 1, len(block)))
+            work[block, np.arange(len(block))] = 1.0
+            kernels.multiply(part.sire, part.dam, variances, work)
+            values[start : start + _BLOCK] = work[positions].T
+        return RelationshipMatrix._trusted(ids=labels, values=values)
+
+    def _with_founders(self, labels: pd.Index) -> "Pedigree":
+        """Return the pedigree with new, unrelated individuals at its end."""
+        unknown = np.full(len(labels), -1, dtype=np.int32)
+        return self._trusted(
+            ids=self.ids.append(labels),
+            sire=np.append(self.sire, unknown),
+            dam=np.append(self.dam, unknown),
+            _inbreeding=np.append(self._inbreeding, np.zeros(len(labels))),
+        )
+
+    def _sections(self) -> list[Section]:
+        founders = int(((self.sire < 0) & (self.dam < 0)).sum())
+        sires, dams = (len(np.unique(parent[parent >= 0])) for parent in (self.sire, self.dam))
+        f = self._inbreeding
+        lines = [
+            f"{count(founders, 'founder')}, {count(sires, 'sire')}, {count(dams, 'dam')}",
+            f"{int((f > 0).sum()):,} inbred; mean inbreeding {number(f.mean())}, "
+            f"highest {number(f.max())}",
+        ]
+        return [Section(f"Pedigree of {count(len(self), 'individual')}", lines)]
+
+
+def _narrow(positions: Array) -> Array:
+    """Return a writable 32-bit copy, so that each kernel is compiled for one type only."""
+    return positions.astype(np.int32)
+
+
+def _renumber(sire: Array, dam: Array, order: Array) -> tuple[Array, Array, Array]:
+    """Return the parents of the individuals in ``order``, and everyone's position in it."""
+    moved = np.full(len(sire) + 1, -1, dtype=np.int32)
+    moved[order] = np.arange(len(order))
+    return moved[sire[order]], moved[dam[order]], moved
