@@ -24,6 +24,8 @@ def encode(values: Any) -> tuple[Array, pd.Index]:
     """Return each value's position among the distinct labels (−1 if missing), and the labels."""
     codes, distinct = pd.factorize(values if hasattr(values, "dtype") else _objects(values))
     distinct = pd.Index(distinct, tupleize_cols=False)
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.categories[distinct.codes]
     if distinct.dtype.kind in "iu":
         return codes, _index(pa.array(distinct.to_numpy()).cast(pa.large_string()))
     if distinct.inferred_type == "string":
@@ -35,6 +37,13 @@ def encode(values: Any) -> tuple[Array, pd.Index]:
         return codes, _index(text)
     merged, labels = pd.factorize(_index(text))
     return np.append(merged, -1)[codes], labels
+
+
+def without_missing(text: pa.Array) -> pa.Array:
+    """Replace the spellings of a missing label by nulls. Beside a plus, a minus is a label."""
+    signs = pc.any(pc.equal(text, "+")).as_py()
+    spellings = [word for word in MISSING if not (signs and word == "-")]
+    return pc.if_else(pc.is_in(text, value_set=pa.array(spellings, text.type)), None, text)
 
 
 def unique_labels(values: Any, where: str) -> pd.Index:
@@ -99,4 +108,4 @@ def _tidy(text: pa.Array) -> pa.Array:
             for label in text.filter(disguised).to_pylist()
         ]
         text = pc.replace_with_mask(text, disguised, pa.array(plain, text.type))
-    return pc.if_else(pc.is_in(text, value_set=pa.array(MISSING, text.type)), None, text)
+    return without_missing(text)

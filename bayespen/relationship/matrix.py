@@ -65,6 +65,9 @@ class RelationshipMatrix(Frozen):
         """Return a copy as a DataFrame labelled by ID."""
         return pd.DataFrame(self.values, index=self.ids, columns=self.ids, copy=True)
 
+    def _times(self, values: Array) -> Array:
+        return self.values @ values
+
     def _sections(self) -> list[Section]:
         return [
             Section(

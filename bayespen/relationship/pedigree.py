@@ -112,15 +112,20 @@ class Pedigree(Frozen):
         if (positions < 0).any():
             raise InputError(f"These IDs are not in the pedigree: {some(labels[positions < 0])}.")
         part, positions = self.ancestry(positions)
-        variances = part.mendelian_variances
         values = np.empty((len(labels), len(labels)))
         for start in range(0, len(labels), _BLOCK):
             block = positions[start : start + _BLOCK]
-            work = np.zeros((len(part) + 1, len(block)))
+            work = np.zeros((len(part), len(block)))
             work[block, np.arange(len(block))] = 1.0
-            kernels.multiply(part.sire, part.dam, variances, work)
-            values[start : start + _BLOCK] = work[positions].T
+            values[start : start + _BLOCK] = part._times(work)[positions].T
         return RelationshipMatrix._trusted(ids=labels, values=values)
+
+    def _times(self, values: Array) -> Array:
+        """Return A times a matrix, without forming A."""
+        work = np.zeros((len(self) + 1, values.shape[1]))
+        work[:-1] = values
+        kernels.multiply(self.sire, self.dam, self.mendelian_variances, work)
+        return work[:-1]
 
     def _with_founders(self, labels: pd.Index) -> "Pedigree":
         """Return the pedigree with new, unrelated individuals at its end."""

@@ -1,0 +1,180 @@
+"""The one place that turns a file into columns of text. Every reader starts here."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from bayespen.arrays import Array
+from bayespen.errors import InputError, some
+from bayespen.io.layout import Row, find_separator, find_start, split, usual_width
+from bayespen.io.source import ZIP, PathLike, read_bytes, to_utf8, workbook_rows
+
+ROW_NAMES = "row_names"
+_SAMPLE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A table as trimmed text.
+
+    Attributes
+    ----------
+    names
+        The headings. A first column without one is `ROW_NAMES`; other columns without one are
+        numbered from 1.
+    columns
+        An Arrow string array for each name.
+    headed
+        Whether the file had headings.
+    notes
+        Guesses that the user should be told of.
+    """
+
+    names: list[str]
+    columns: list[pa.Array]
+    headed: bool
+    notes: list[str]
+
+
+def read_cells(
+    path: PathLike, *, headed: bool = True, encoding: str | None = None, sheet: str | None = None
+) -> Cells:
+    """Read a text table or workbook. With ``headed=False`` the headings are optional."""
+    name, data = str(path), read_bytes(path)
+    notes: list[str] = []
+    rows, separator = [], ""
+    if data.startswith(ZIP):
+        numbered = enumerate(workbook_rows(data, name, sheet, notes), 1)
+        rows = [(line, row) for line, row in numbered if any(row)]
+        sample = rows[:_SAMPLE]
+    else:
+        data = to_utf8(data, name, encoding, notes)
+        lines = (line.decode() for line in io.BytesIO(data) if line.strip())
+        separator = find_separator([line.rstrip("\n") for line in islice(lines, _SAMPLE)])
+        sample = list(islice(_split(data, separator, name), _SAMPLE))
+    if not sample:
+        raise InputError(f"{name} is empty.")
+
+    start, headed = find_start([row for _, row in sample], separator == " ", headed)
+    body = [row for _, row in sample[start + headed :]]
+    if not body:
+        raise InputError(f"{name} has no rows below its headings.")
+    if headed:
+        headings = _headings(sample[start][1], body, separator, name)
+    else:
+        headings = [""] * (usual_width(body) if separator == " " else max(map(len, body)))
+    skip = sample[start + headed - 1][0] if start + headed else 0
+
+    columns = _quick_columns(data, separator, skip, len(headings)) if separator else None
+    if columns is None:
+        rest = [row for row in rows or _split(data, separator, name) if row[0] > skip]
+        columns = _careful_columns(rest, len(headings), separator, name, notes)
+    columns = _without_filler(columns, headings)
+    kept = [i for i, text in enumerate(headings) if text or not headed or _filled(columns[i]).any()]
+    names = [headings[i] or (ROW_NAMES if headed and i == 0 else str(i + 1)) for i in kept]
+    return Cells(names, [columns[i] for i in kept], headed, notes)
+
+
+def _split(data: bytes, separator: str, name: str) -> Iterator[tuple[int, Row]]:
+    return split((line.decode().rstrip("\n") for line in io.BytesIO(data)), separator, name)
+
+
+def _headings(row: Row, body: list[Row], separator: str, name: str) -> Row:
+    """Return a heading, which may be blank, for each column."""
+    row = [" ".join(cell.split()) for cell in row]
+    row[0] = "" if row[0] == "Unnamed: 0" else row[0].removeprefix("#").strip() or row[0]
+    width = usual_width(body)
+    if separator == " " and row[0] == "#":
+        row = row[1:] if len(row) > width else row
+    if width != len(row) + 1 or not any(cells[-1] for cells in body if len(cells) == width):
+        return row
+    # R writes no heading over its row names. An unquoted decimal comma also adds a cell.
+    first = [cells[0] for cells in body]
+    distinct = len(set(first)) == len(first) and all(len(cells) == width for cells in body)
+    counted = first == [str(i + 1) for i in range(len(first))] or first[0] == row[0]
+    if distinct and (separator != "," or counted or not all(c[-1].isdigit() for c in body)):
+        return ["", *row]
+    raise InputError(
+        f"{name} has {len(row)} headings but {width} values in a row. Add the missing heading, or "
+        "put quotes around values that contain the separator."
+    )
+
+
+def _quick_columns(data: bytes, separator: str, skip: int, width: int) -> list[pa.Array] | None:
+    """Parse a regular table with Arrow, or return None if it needs a closer look."""
+    quoted = b'"' in data
+    if quoted and (data.count(b'"') % 2 or (separator != " " and b' "' in data)):
+        return None
+    if separator == " " and any(gap in data for gap in (b"\t", b"  ", b"\n ", b" \n")):
+        if quoted:
+            return None
+        data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
+    stream = io.BytesIO(data)
+    offset = sum(map(len, islice(stream, skip)))
+    names = [str(i) for i in range(width)]
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(data).slice(offset),
+            csv.ReadOptions(column_names=names, block_size=1 << 26, use_threads=False),
+            csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+    # Two stray quotes would swallow the rows between them.
+    if quoted and any(pc.any(pc.match_substring(column, "\n")).as_py() for column in columns):
+        return None
+    if any(blank != separator and data.find(blank.encode(), offset) >= 0 for blank in " \t"):
+        columns = [pc.utf8_trim_whitespace(column) for column in columns]
+    return columns
+
+
+def _careful_columns(
+    rows: list[tuple[int, Row]], width: int, separator: str, name: str, notes: list[str]
+) -> list[pa.Array]:
+    """Gather rows of any length into columns, naming the lines that do not fit."""
+    rows = [(line, row) for line, row in rows if len(row) == width or row[0][:1] != "#"]
+    short = [line for line, row in rows if len(row) < width]
+    for line, row in rows:
+        if any(row[width:]) or (separator == " " and len(row) < width):
+            advice = (
+                "Where blanks separate the columns, write NA for a missing value and put quotes "
+                "around text with spaces."
+                if separator == " "
+                else f"Put quotes around values that contain {separator!r}."
+            )
+            raise InputError(
+                f"Line {line} of {name} has {len(row)} values where {width} are expected. {advice}"
+            )
+    if short:
+        notes.append(
+            f"These lines of {name} have fewer than {width} values, so the last ones were taken "
+            f"as missing: {some(short)}."
+        )
+    return [
+        pa.array([row[i] if i < len(row) else "" for _, row in rows], pa.large_string())
+        for i in range(width)
+    ]
+
+
+def _filled(column: pa.Array) -> Array:
+    return np.asarray(pc.binary_length(column)) > 0
+
+
+def _without_filler(columns: list[pa.Array], headings: Row) -> list[pa.Array]:
+    """Drop empty rows, and the headings that recur where files were joined."""
+    filler = np.zeros(len(columns[0]), dtype=bool)
+    for pattern in ([""] * len(columns), headings):
+        same = ~filler
+        for column, text in zip(columns, pattern, strict=True):
+            if same.any():
+                same &= np.asarray(pc.equal(column, text))
+        filler |= same
+    return [column.filter(~filler) for column in columns] if filler.any() else columns

@@ -1,0 +1,125 @@
+"""From a path to its content: compression, encodings and workbooks."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import unicodedata
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from bayespen.errors import InputError, some, unknown
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+ZIP = b"PK\x03\x04"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """Return the content of a file, unpacked if it is compressed."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected a DataFrame or a path, not {type(path).__name__}.")
+    file = Path(path).expanduser()
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.decompress(data)
+        elif data.startswith(b"BZh") and data[4:10] == b"1AY&SY":
+            data = bz2.decompress(data)
+        elif data.startswith(b"\xfd7zXZ"):
+            data = lzma.decompress(data)
+        elif data.startswith(ZIP):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            names = [n for n in archive.namelist() if not re.search("^__MACOSX|/$", n)]
+            data = archive.read(names[0]) if len(names) == 1 else data
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged or cut short: {error}.") from None
+    return data
+
+
+def to_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
+    """Return text as UTF-8 with plain line ends. A guess at the encoding is added to ``notes``."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or protected Excel file. Save it as .xlsx or CSV.")
+    if encoding or not data.isascii() or b"\0" in data:
+        text = unicodedata.normalize("NFC", _decode(data, name, encoding, notes))
+        data = re.sub("[\ufeff\u200b]", "", text).replace("\xa0", " ").encode()
+        if b"\0" in data:
+            raise InputError(f"{name} is not a text table or an .xlsx workbook.")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")
+
+
+def _decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
+    encoding = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), encoding)
+    if not encoding:
+        for codec, high in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
+            if high.count(0) > 0.7 * len(high):
+                encoding = codec
+    try:
+        return data.decode(encoding or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise InputError(f"{name} cannot be read as {encoding}: {error}.") from None
+    text = data.decode("cp1252", errors="replace")
+    example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    if example is None or "\ufffd" in text:
+        raise InputError(
+            f"The encoding of {name} is neither UTF-8 nor Windows-1252. Save it as UTF-8 text."
+        )
+    notes.append(
+        f"{name} is not UTF-8, so its encoding was taken to be Windows-1252, which gives "
+        f"{example.group()!r}. If that is misspelt, save the file as UTF-8."
+    )
+    return text
+
+
+def workbook_rows(data: bytes, name: str, sheet: str | None, notes: list[str]) -> list[list[str]]:
+    """Return the cells of a worksheet as text, without the empty columns at its left."""
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = {}
+        for page in book.worksheets:
+            # Some programs record a wrong size, which would cut the table short.
+            page.reset_dimensions()
+            if any(cell is not None for row in page.values for cell in row):
+                sheets[page.title] = page
+        chosen = sheet or next(iter(sheets), "")
+        rows = [[_cell_text(cell) for cell in row] for row in sheets.get(chosen, ())]
+    except Exception as error:  # openpyxl has no common class for what a bad file raises
+        raise InputError(f"{name} is neither an .xlsx workbook nor one zipped table.") from error
+    if sheet and sheet not in sheets:
+        raise unknown("sheet", sheet, sheets, name)
+    if not sheet and len(sheets) > 1:
+        notes.append(f"{name} has several sheets ({some(sheets)}). Only {chosen!r} was read.")
+    used = [i for row in rows for i, cell in enumerate(row) if cell]
+    left, right = min(used, default=0), max(used, default=0) + 1
+    return [(row + [""] * right)[left:right] for row in rows]
+
+
+def _cell_text(cell: Any) -> str:
+    if cell.value is None:
+        return ""
+    text = unicodedata.normalize("NFC", str(cell.value)).strip()
+    # A number shown with leading zeros is an ID.
+    if isinstance(cell.value, int) and re.fullmatch("0+", cell.number_format or ""):
+        return text.zfill(len(cell.number_format))
+    return text

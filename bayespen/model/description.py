@@ -1,0 +1,121 @@
+"""A model in words and tables."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayespen.display import Section, count
+from bayespen.model.columns import looks_like_code
+from bayespen.model.notes import Notes
+from bayespen.model.settings import Settings
+from bayespen.relationship import Pedigree
+
+if TYPE_CHECKING:
+    from bayespen.model.model import Model
+
+
+def note_readings(records: pd.DataFrame, settings: Settings, related: bool, notes: Notes) -> None:
+    """Point out where the model may mean something other than the user intends."""
+    for formula in dict.fromkeys(settings.formulas.values()):
+        for name in formula.columns:
+            values = records[name].dropna()
+            if _kind(records, settings, name) == "covariate" and looks_like_code(values.to_numpy()):
+                spelled = name if name.isidentifier() else f"`{name}`"
+                notes.add(
+                    f"{name!r} is fitted as a covariate. If its {values.nunique():,} values stand "
+                    f"for groups, write C({spelled})."
+                )
+    if settings.family is not None:
+        notes.add(
+            f"The levels of {settings.id!r} are families: the covariance between them is "
+            f"{settings.relatedness:g} times the genetic one, which is what the results report."
+        )
+    elif not related:
+        notes.add(
+            f"There is no relationship, so 'genetic' is the covariance between the levels of "
+            f"{settings.id!r}. If they are sires or families, give family='half-sib' or "
+            "'full-sib' to get the additive genetic covariance."
+        )
+
+
+def describe(model: "Model") -> dict[str, Any]:
+    """Return how each column was understood, and which records were used."""
+    settings, records, design = model._settings, model._records, model.design
+    traits = {}
+    for t, (name, formula) in enumerate(settings.formulas.items()):
+        values = design.y[:, t][~np.isnan(design.y[:, t])]
+        traits[name] = {
+            "records": len(values),
+            "mean": float(values.mean()),
+            "sd": float(values.std(ddof=min(1, len(values) - 1))),
+            "fixed": formula.text,
+            "fixed_columns": int(design.active[:, t].sum()),
+        }
+    columns = []
+    for name in dict.fromkeys(n for f in settings.formulas.values() for n in f.columns):
+        kind = _kind(records, settings, name)
+        columns.append({"column": name, "role": f"fixed {kind}", **_extent(records[name], kind)})
+    sources = [settings.id] * (1 + settings.permanent) + list(settings.random)
+    for name, term in zip(sources, design.terms, strict=True):
+        role = "random term" if term.name == name else f"{term.name} term"
+        columns.append({"column": name, "role": role, **_extent(records[name], "factor")})
+    if settings.weights:
+        extent = _extent(records[settings.weights], "covariate")
+        columns.append({"column": settings.weights, "role": "residual weight", **extent})
+    relationship = None
+    if model.relationship is not None:
+        kind = "pedigree" if isinstance(model.relationship, Pedigree) else "matrix"
+        relationship = {"kind": kind, "individuals": len(model.relationship)}
+    return {
+        "traits": traits,
+        "columns": columns,
+        "terms": list(model.terms),
+        "relationship": relationship,
+        "relatedness": design.relatedness,
+        "records": {"used": model.n_records, "left_out": dict(model._left_out)},
+        "notes": list(model.notes),
+    }
+
+
+def sections(description: dict[str, Any]) -> list[Section]:
+    """Lay out the result of `describe`."""
+    used, left_out = description["records"].values()
+    lines = [f"{used:,} of {count(used + sum(left_out.values()), 'record')} used"]
+    lines += [f"{size:,} left out: {reason}" for reason, size in left_out.items()]
+    lines.append(f"covariance matrices: {', '.join(description['terms'])}")
+    if relationship := description["relationship"]:
+        size = count(relationship["individuals"], "individual")
+        lines.append(f"relationship: {relationship['kind']} of {size}")
+    traits = pd.DataFrame.from_dict(description["traits"], orient="index")
+    traits = traits.rename(columns={"sd": "SD", "fixed_columns": "coefficients"})
+    columns = [
+        (
+            column["column"],
+            column["role"],
+            count(column["levels"], "level")
+            if "levels" in column
+            else "{:g} to {:g}".format(*column["range"]),
+        )
+        for column in description["columns"]
+    ]
+    parts = [
+        Section(f"Model of {count(len(traits), 'trait')}", lines),
+        Section("Traits", traits),
+        Section("Columns", pd.DataFrame(columns, columns=["column", "used as", "values"])),
+    ]
+    return parts + [Section("Notes", description["notes"])] * bool(description["notes"])
+
+
+def _kind(records: pd.DataFrame, settings: Settings, name: str) -> str:
+    formulas = settings.formulas.values()
+    if records[name].dtype != float or not any(name in formula.bare for formula in formulas):
+        return "factor"
+    coded = any(name in formula.coded for formula in formulas)
+    return "covariate and factor" if coded else "covariate"
+
+
+def _extent(column: pd.Series, kind: str) -> dict[str, Any]:
+    if kind == "factor":
+        return {"levels": int(column.nunique())}
+    return {"range": [float(column.min()), float(column.max())]}

@@ -1,0 +1,254 @@
+"""The model: traits, fixed effects, random terms and relationships."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespen.arrays import Array
+from bayespen.display import Section
+from bayespen.errors import BayespenWarning, InputError
+from bayespen.io import read_pedigree, read_table
+from bayespen.io.source import PathLike
+from bayespen.model import description
+from bayespen.model.design import Design, Term
+from bayespen.model.fixed import fixed_matrix, full_rank, note_dropped
+from bayespen.model.identifiability import check_identifiable
+from bayespen.model.notes import Notes
+from bayespen.model.records import Relationship, note_repeats, random_terms, select, typed_columns
+from bayespen.model.settings import Settings, listed, resolve
+from bayespen.model.traits import check_traits
+from bayespen.relationship import Pedigree, RelationshipMatrix
+from bayespen.relationship.frozen import Frozen
+from bayespen.relationship.labels import fold
+
+
+class Model(Frozen):
+    """A multi-trait mixed model. Print it to see how the data were understood.
+
+    Parameters
+    ----------
+    data
+        A DataFrame or the path of a table, with a record in each row.
+    traits
+        The columns to analyse. Any of their cells may be missing.
+    id
+        The column with the individual, or with the sire or family.
+    relationship
+        A `Pedigree`, the path of one, a `RelationshipMatrix` or a square DataFrame labelled by
+        ID. With None, the levels of ``id`` are independent.
+    fixed
+        The right-hand side of a formula, such as ``"sex + C(year)"``, or a dict with one for each
+        trait. Text columns are factors and numeric columns covariates. The default is a mean.
+    random
+        Columns whose levels are further independent random effects.
+    permanent
+        Add a permanent-environment term, for repeated records.
+    weights
+        A column of positive numbers. A record's residual covariance is divided by its weight.
+    family
+        Declares that ``id`` names a sire or family: ``"half-sib"``, ``"full-sib"``, ``"clonal"``,
+        or the relationship between two members.
+    missing
+        A code, or a list of codes, that stands for a missing trait.
+
+    Attributes
+    ----------
+    design : Design
+        The arrays that the likelihood is computed from.
+    fixed_columns : tuple of str
+        The names of the columns of ``design.x``.
+    notes : tuple of str
+        What was left out, dropped or assumed.
+    """
+
+    design: Design
+    fixed_columns: tuple[str, ...]
+    notes: tuple[str, ...]
+    _settings: Settings
+    _records: pd.DataFrame
+    _left_out: dict[str, int]
+
+    def __init__(
+        self,
+        data: pd.DataFrame | PathLike,
+        traits: str | Iterable[str],
+        id: str,
+        relationship: Relationship | pd.DataFrame | PathLike = None,
+        fixed: str | Mapping[str, str] | None = None,
+        random: str | Iterable[str] = (),
+        *,
+        permanent: bool = False,
+        weights: str | None = None,
+        family: str | float | None = None,
+        missing: float | str | Iterable[float | str] | None = None,
+    ) -> None:
+        notes, random = Notes(), listed(random)
+        frame, where = _frame(data, [id, *random], notes)
+        settings = resolve(
+            list(frame.columns),
+            where,
+            traits=traits,
+            id=id,
+            fixed=fixed,
+            random=random,
+            permanent=permanent,
+            weights=weights,
+            family=family,
+            missing=missing,
+        )
+        records, related, left_out = select(
+            typed_columns(frame, settings, notes), settings, _relationship(relationship), notes
+        )
+        y = np.ascontiguousarray(records[list(settings.traits)].to_numpy(float))
+        check_traits(y, settings.traits, notes)
+        x, names, wanted = fixed_matrix(records, settings.formulas)
+        active, groups = full_rank(x, wanted, y)
+        note_dropped(names, (wanted > 0) & ~active, settings.traits, notes)
+        weight = records[settings.weights].to_numpy() if settings.weights else np.ones(len(y))
+        terms = random_terms(records, settings, related)
+        design = Design(y, x, active, weight, terms, settings.relatedness)
+        check_identifiable(design, groups, settings.traits, notes)
+        if related is not None and settings.family is None:
+            note_repeats(terms, y, notes)
+        description.note_readings(records, settings, related is not None, notes)
+        self.__setstate__(
+            {
+                **_used_columns(design, names),
+                "notes": tuple(notes.all),
+                "_settings": settings,
+                "_records": records,
+                "_left_out": left_out,
+            }
+        )
+        for note in notes.serious:
+            warnings.warn(note, BayespenWarning, stacklevel=2)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        design = state["design"]
+        for array in (design.y, design.active, design.weights, *(t.codes for t in design.terms)):
+            array.flags.writeable = False
+        super().__setstate__(state)
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        """The names of the traits."""
+        return self._settings.traits
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the covariance matrices: genetic, any further ones, residual."""
+        return (*(term.name for term in self.design.terms), "residual")
+
+    @property
+    def n_records(self) -> int:
+        """The number of records used."""
+        return len(self.design.y)
+
+    @property
+    def relationship(self) -> Relationship:
+        """The relationship matrix, or the pedigree with any founders that were added."""
+        return self.design.terms[0].relationship
+
+    @property
+    def records(self) -> pd.DataFrame:
+        """A copy of the rows and columns used, in the order of ``design.y``."""
+        records = self._records.copy()
+        records[list(self.traits)] = self.design.y
+        return records
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that rebuild this model from its ``records`` and ``relationship``."""
+        return self._settings.to_dict()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the columns, the records used and the notes, in types that JSON can hold."""
+        return description.describe(self)
+
+    def with_values(self, y: Array) -> "Model":
+        """Return the model with other values of the traits, and the same cells missing."""
+        values = np.asarray(y, dtype=float)
+        if values.shape != self.design.y.shape:
+            raise InputError(f"Expected values of shape {self.design.y.shape}, not {values.shape}.")
+        gaps = np.isnan(self.design.y)
+        if not (gaps | np.isfinite(values)).all():
+            raise InputError("The new values must be finite wherever the model has a record.")
+        design = replace(self.design, y=np.ascontiguousarray(np.where(gaps, np.nan, values)))
+        return self._trusted(**{**vars(self), "design": design})
+
+    def subset(self, mask: Any) -> "Model":
+        """Return the model for some records, given as a mask or as positions.
+
+        Fixed effects that these records cannot estimate are dropped. Nothing else is checked.
+        """
+        design = self.design
+        try:
+            rows = np.arange(self.n_records)[np.asarray(mask)]
+        except IndexError as error:
+            raise InputError(f"The mask does not fit the records: {error}.") from None
+        y, x = design.y[rows], design.x[rows]
+        for trait, empty in zip(self.traits, np.isnan(y).all(axis=0), strict=True):
+            if empty:
+                raise InputError(f"Trait {trait!r} has no records in the subset.")
+        active, _ = full_rank(x, design.active.cumsum(axis=0) * design.active, y)
+        terms = tuple(_term_on(term, rows) for term in design.terms)
+        part = Design(y, x, active, design.weights[rows], terms, design.relatedness)
+        outside = self._left_out.get("not in the subset", 0) + self.n_records - len(set(rows))
+        changes = {
+            **_used_columns(part, self.fixed_columns),
+            "_records": self._records.iloc[rows],
+            "_left_out": {**self._left_out, "not in the subset": outside},
+        }
+        return self._trusted(**{**vars(self), **changes})
+
+    def _sections(self) -> list[Section]:
+        return description.sections(self.to_dict())
+
+
+def _frame(data: Any, labels: list[str], notes: Notes) -> tuple[pd.DataFrame, str]:
+    """Return the data with text as headings, and what to call them in a message."""
+    if not isinstance(data, pd.DataFrame):
+        frame = read_table(data, labels=labels)
+        for note in frame.attrs.pop("notes"):
+            notes.add(note)
+        return frame, str(data)
+    frame = data.rename(columns=str)
+    index = data.index.name
+    if index is not None and fold(index) not in map(fold, frame.columns):
+        frame[str(index)] = data.index
+    return frame, "the data"
+
+
+def _relationship(given: Any) -> Relationship:
+    if given is None or isinstance(given, Pedigree | RelationshipMatrix):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return read_pedigree(given)
+    if isinstance(given, pd.DataFrame) and given.shape[0] == given.shape[1]:
+        return RelationshipMatrix(given)
+    raise InputError(
+        "relationship must be a Pedigree, the path of one, a RelationshipMatrix or a square "
+        "DataFrame. Use read_pedigree(table) for a table of parents, and "
+        "RelationshipMatrix(values, ids) for an array."
+    )
+
+
+def _used_columns(design: Design, names: Iterable[str]) -> dict[str, Any]:
+    """Return the design and the names without the fixed effects that no trait uses."""
+    used = design.active.any(axis=1)
+    if not used.all():
+        design = replace(design, x=design.x[:, used], active=design.active[used])
+    return {"design": design, "fixed_columns": tuple(compress(names, used))}
+
+
+def _term_on(term: Term, rows: Array) -> Term:
+    if term.relationship is not None:
+        return replace(term, codes=term.codes[rows])
+    kept, codes = np.unique(term.codes[rows], return_inverse=True)
+    return Term(term.name, term.levels[kept], codes)

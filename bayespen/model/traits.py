@@ -1,0 +1,88 @@
+"""Checks on the values of the traits."""
+
+import numpy as np
+
+from bayespen.arrays import Array, correlation
+from bayespen.display import count
+from bayespen.errors import InputError, some
+from bayespen.model.notes import Notes
+
+_CODES = (0, -1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999)
+_DEPENDENT = 1e-11
+
+
+def check_traits(y: Array, traits: tuple[str, ...], notes: Notes) -> None:
+    """Refuse traits that carry no information of their own, and note what looks wrong."""
+    seen = ~np.isnan(y)
+    scaled = np.zeros(y.shape, order="F")
+    for t, trait in enumerate(traits):
+        values = y[:, t][seen[:, t]]
+        if not len(values):
+            raise InputError(f"Trait {trait!r} has no records that can be used.")
+        low, high = values.min(), values.max()
+        if high - low <= 1e-13 * abs(high):
+            raise InputError(f"Trait {trait!r} is constant: all its records are {low:g}.")
+        scaled[:, t][seen[:, t]] = (values - values.mean()) / (high - low)
+        for code in _CODES:
+            if low <= code <= high and (size := _spike(values, code)):
+                notes.add(
+                    f"Trait {trait!r} is exactly {code} in {count(size, 'record')}, unlike the "
+                    f"rest. If that stands for a missing value, give missing={code} "
+                    f"(--missing {code}).",
+                    serious=True,
+                )
+    _check_pairs(scaled, seen, traits, notes)
+    _check_sums(scaled if seen.all() else scaled[seen.all(axis=1)], traits)
+
+
+def _spike(values: Array, code: int) -> int:
+    """Count the records equal to ``code`` if they stand apart or are far too many."""
+    hits = values == code
+    size = int(np.count_nonzero(hits))
+    if not size:
+        return 0
+    rest = values[~hits]
+    counts = np.unique(rest, return_counts=True)[1]
+    gap = np.abs(rest - code).min()
+    if len(counts) < 8:
+        return size if abs(code) > 1 and gap > 2 * np.ptp(rest) > 0 else 0
+    apart = gap > (1 if size > 2 else 3) * rest.std()
+    return size if apart or size > 10 * counts.max() else 0
+
+
+def _check_pairs(scaled: Array, seen: Array, traits: tuple[str, ...], notes: Notes) -> None:
+    weights = seen.astype(float)
+    together = weights.T @ weights
+    sums, size = scaled.T @ weights, np.maximum(together, 1)
+    squares = (scaled**2).T @ weights - sums**2 / size
+    products = scaled.T @ scaled - sums * sums.T / size
+    varied = (squares > 1e-12) & (squares.T > 1e-12)
+    # A few shared records can lie on a line by chance.
+    enough = together >= np.clip(np.minimum.outer(*[together.diagonal()] * 2), 3, 10)
+    copies = varied & enough & (products**2 >= (1 - _DEPENDENT) * squares * squares.T)
+    for i, j in np.argwhere(np.triu(copies, 1)):
+        raise InputError(
+            f"Traits {traits[i]!r} and {traits[j]!r} are copies or multiples of each other. "
+            "Leave one out."
+        )
+    apart = [f"{traits[i]} and {traits[j]}" for i, j in np.argwhere(np.triu(together == 0))]
+    if apart:
+        notes.add(
+            "These traits are never recorded together, so their residual covariance cannot be "
+            f"estimated: {some(apart)}."
+        )
+
+
+def _check_sums(complete: Array, traits: tuple[str, ...]) -> None:
+    if len(complete) < 2 * len(traits) + 10:
+        return
+    centred = complete - complete.mean(axis=0)
+    products = centred.T @ centred
+    if products.diagonal().min() < 1e-12:
+        return
+    values, vectors = np.linalg.eigh(correlation(products))
+    if values[0] < _DEPENDENT:
+        involved = [repr(t) for t, v in zip(traits, vectors[:, 0], strict=True) if abs(v) > 1e-5]
+        raise InputError(
+            f"One of the traits {some(involved)} is a weighted sum of the others. Leave one out."
+        )
