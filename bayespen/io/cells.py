@@ -17,6 +17,7 @@ from bayespen.io.source import ZIP, PathLike, read_bytes, to_utf8, workbook_rows
 
 ROW_NAMES = "row_names"
 _SAMPLE = 200
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,7 @@ def read_cells(
         rest = [row for row in rows or _split(data, separator, name) if row[0] > skip]
         columns = _careful_columns(rest, len(headings), separator, name, notes)
     columns = _without_filler(columns, headings)
+    columns = _without_summary(columns, name, notes)
     kept = [i for i, text in enumerate(headings) if text or not headed or _filled(columns[i]).any()]
     names = [headings[i] or (ROW_NAMES if headed and i == 0 else str(i + 1)) for i in kept]
     return Cells(names, [columns[i] for i in kept], headed, notes)
@@ -178,3 +180,15 @@ def _without_filler(columns: list[pa.Array], headings: Row) -> list[pa.Array]:
                 same &= np.asarray(pc.equal(column, text))
         filler |= same
     return [column.filter(~filler) for column in columns] if filler.any() else columns
+
+
+def _without_summary(columns: list[pa.Array], name: str, notes: list[str]) -> list[pa.Array]:
+    """Drop a last row that starts with a word such as "Total" which no other row has there."""
+    for column in columns:
+        label = column[-1].as_py() if len(column) else ""
+        if label.lower().rstrip(":") in _SUMMARIES and label not in column[:-1].to_pylist():
+            notes.append(f"The last row of {name}, {label!r}, is a summary and was left out.")
+            return [column[:-1] for column in columns]
+        if label:
+            break
+    return columns

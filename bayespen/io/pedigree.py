@@ -87,9 +87,10 @@ def _is_plink(name: str, cells: Cells) -> bool:
 
 def _plink_columns(frame: pd.DataFrame) -> pd.DataFrame:
     members = frame.iloc[:, :2].drop_duplicates().iloc[:, 1]
-    if members.duplicated().any():
+    shared = members[members.duplicated()].unique()
+    if len(shared):
         raise InputError(
-            f"These IDs occur in more than one family: {some(members[members.duplicated()].unique())}"
-            ". Records are matched by individual ID alone, so make them unique."
+            f"These IDs occur in more than one family: {some(shared)}. Records are matched by "
+            "individual ID alone, so make them unique."
         )
     return frame.iloc[:, 1:4].set_axis(["id", "sire", "dam"], axis=1)

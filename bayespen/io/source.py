@@ -18,6 +18,7 @@ from bayespen.errors import InputError, some, unknown
 PathLike: TypeAlias = str | os.PathLike[str]
 
 ZIP = b"PK\x03\x04"
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -63,6 +64,8 @@ def to_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> b
             raise InputError(f"{name} is not a text table or an .xlsx workbook.")
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data.startswith(b"```"):
+        data = re.sub(b"(?m)^```.*", b"", data)
     return data.removesuffix(b"\x1a")
 
 
@@ -77,15 +80,17 @@ def _decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> s
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise InputError(f"{name} cannot be read as {encoding}: {error}.") from None
-    text = data.decode("cp1252", errors="replace")
-    example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    # Only the bytes that are not UTF-8 are guessed at, because edited files mix the two.
+    text = data.decode("utf-8", errors="surrogateescape")
+    example = re.search(r"\w{0,20}[\udc80-\udcff][\w\udc80-\udcff]{0,20}", text)
+    text = text.translate(_WINDOWS)
     if example is None or "\ufffd" in text:
         raise InputError(
             f"The encoding of {name} is neither UTF-8 nor Windows-1252. Save it as UTF-8 text."
         )
     notes.append(
         f"{name} is not UTF-8, so its encoding was taken to be Windows-1252, which gives "
-        f"{example.group()!r}. If that is misspelt, save the file as UTF-8."
+        f"{example.group().translate(_WINDOWS)!r}. If that is misspelt, save the file as UTF-8."
     )
     return text
 

@@ -59,7 +59,7 @@ def as_factor(column: pd.Series) -> pd.Categorical:
 
 def is_covariate(column: pd.Series) -> bool:
     """Tell whether a column that a formula names without C() holds numbers and not levels."""
-    if is_numeric_dtype(column) or column.dtype == object and _holds_numbers(column):
+    if is_numeric_dtype(column) or (column.dtype == object and _holds_numbers(column)):
         return column.dtype.kind != "b"
     if column.dtype.kind in "mM":
         raise InputError(

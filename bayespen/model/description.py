@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def note_readings(records: pd.DataFrame, settings: Settings, related: bool, notes: Notes) -> None:
     """Point out where the model may mean something other than the user intends."""
     for formula in dict.fromkeys(settings.formulas.values()):
-        for name in formula.columns:
+        for name in formula.plain():
             values = records[name].dropna()
             if _kind(records, settings, name) == "covariate" and looks_like_code(values.to_numpy()):
                 spelled = name if name.isidentifier() else f"`{name}`"
@@ -51,6 +51,7 @@ def describe(model: "Model") -> dict[str, Any]:
             "sd": float(values.std(ddof=min(1, len(values) - 1))),
             "fixed": formula.text,
             "fixed_columns": int(design.active[:, t].sum()),
+            "dropped": list(model._dropped[name]),
         }
     columns = []
     for name in dict.fromkeys(n for f in settings.formulas.values() for n in f.columns):
@@ -87,7 +88,7 @@ def sections(description: dict[str, Any]) -> list[Section]:
     if relationship := description["relationship"]:
         size = count(relationship["individuals"], "individual")
         lines.append(f"relationship: {relationship['kind']} of {size}")
-    traits = pd.DataFrame.from_dict(description["traits"], orient="index")
+    traits = pd.DataFrame.from_dict(description["traits"], orient="index").drop(columns="dropped")
     traits = traits.rename(columns={"sd": "SD", "fixed_columns": "coefficients"})
     columns = [
         (

@@ -1,6 +1,7 @@
 """The fixed-effect matrix, and the columns of it that each trait can use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -60,14 +61,21 @@ def full_rank(x: sparse.csr_array, wanted: Array, y: Array) -> tuple[Array, list
     return active, groups
 
 
-def note_dropped(names: list[str], dropped: Array, traits: tuple[str, ...], notes: Notes) -> None:
+def dropped_names(
+    names: Sequence[str], dropped: Array, traits: tuple[str, ...]
+) -> dict[str, list[str]]:
+    """Turn a mask of columns × traits into the names that each trait has lost."""
+    return {t: list(compress(names, lost)) for t, lost in zip(traits, dropped.T, strict=True)}
+
+
+def note_dropped(dropped: dict[str, list[str]], notes: Notes) -> None:
     """Name the columns that were dropped, once for all the traits that lose the same ones."""
     losers: dict[str, list[str]] = {}
-    for trait, lost in zip(traits, dropped.T, strict=True):
-        if lost.any():
-            losers.setdefault(some(names[j] for j in np.flatnonzero(lost)), []).append(trait)
+    for trait, lost in dropped.items():
+        if lost:
+            losers.setdefault(some(lost), []).append(trait)
     for listed, group in losers.items():
-        whom = "all traits" if len(group) == len(traits) > 1 else some(group)
+        whom = "all traits" if len(group) == len(dropped) > 1 else some(group)
         notes.add(
             f"For {whom}, these fixed effects have no records or are aliased with earlier ones, "
             f"and were dropped: {listed}."

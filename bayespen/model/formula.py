@@ -14,7 +14,7 @@ from bayespen.errors import InputError
 from bayespen.relationship.labels import find_column
 
 _MATH = "log log2 log10 log1p exp sqrt abs sin cos"
-_FUNCTIONS = {name: name for name in "C I center scale poly bs cr cc".split()}
+_FUNCTIONS = {name: name for name in ["C", "I", "center", "scale", "poly", "bs", "cr", "cc"]}
 _FUNCTIONS |= {prefix + name: f"np.{name}" for name in _MATH.split() for prefix in ("", "np.")}
 _FUNCTIONS |= {"factor": "C", "as.factor": "C", "Treatment": "contr.treatment"}
 _FUNCTIONS |= {"contr.treatment": "contr.treatment"}
@@ -44,6 +44,11 @@ class Formula:
     columns: tuple[str, ...]
     coded: frozenset[str]
     bare: frozenset[str]
+
+    def plain(self) -> list[str]:
+        """Return the columns that no function is applied to."""
+        wrapped = re.findall(rf"\w\(\s*{_STAND_IN}", self.code)
+        return [name for i, name in enumerate(self.columns) if str(i) not in wrapped]
 
     def matrix(self, data: pd.DataFrame) -> tuple[sparse.csc_array, list[str]]:
         """Return the design matrix for complete data, and the names of its columns."""
@@ -75,7 +80,7 @@ class Formula:
         return matrix, names
 
     def _restore(self, text: str) -> str:
-        text = text.replace("np.", "") if "[" not in text else text
+        text = re.sub(r"\bnp\.(?=\w+\()", "", text)
         return re.sub(_STAND_IN, lambda match: self.columns[int(match[1])], text)
 
 
@@ -114,6 +119,8 @@ def parse(text: Any, columns: list[str], where: str) -> Formula:
         return f"_column{used.index(column)}_"
 
     code = token.sub(rewrite, unicodedata.normalize("NFC", text).strip().removeprefix("~"))
+    # Levels are labels, also where the reference level is written as a number.
+    code = re.sub(r"(contr\.treatment\(\s*(?:base\s*=\s*)?)(-?[\d.]+)", r"\1'\2'", code)
     inside = rf"\bC\(\s*{_STAND_IN}\s*[,)]"
     coded = {used[int(i)] for i in re.findall(inside, code)}
     bare = {used[int(i)] for i in re.findall(_STAND_IN, re.sub(inside, "", code))}

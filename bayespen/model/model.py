@@ -17,7 +17,7 @@ from bayespen.io import read_pedigree, read_table
 from bayespen.io.source import PathLike
 from bayespen.model import description
 from bayespen.model.design import Design, Term
-from bayespen.model.fixed import fixed_matrix, full_rank, note_dropped
+from bayespen.model.fixed import dropped_names, fixed_matrix, full_rank, note_dropped
 from bayespen.model.identifiability import check_identifiable
 from bayespen.model.notes import Notes
 from bayespen.model.records import Relationship, note_repeats, random_terms, select, typed_columns
@@ -73,6 +73,7 @@ class Model(Frozen):
     _settings: Settings
     _records: pd.DataFrame
     _left_out: dict[str, int]
+    _dropped: dict[str, list[str]]
 
     def __init__(
         self,
@@ -105,14 +106,15 @@ class Model(Frozen):
         records, related, left_out = select(
             typed_columns(frame, settings, notes), settings, _relationship(relationship), notes
         )
-        y = np.ascontiguousarray(records[list(settings.traits)].to_numpy(float))
+        y = records[list(settings.traits)].to_numpy(float)
         check_traits(y, settings.traits, notes)
         x, names, wanted = fixed_matrix(records, settings.formulas)
         active, groups = full_rank(x, wanted, y)
-        note_dropped(names, (wanted > 0) & ~active, settings.traits, notes)
+        dropped = dropped_names(names, (wanted > 0) & ~active, settings.traits)
+        note_dropped(dropped, notes)
         weight = records[settings.weights].to_numpy() if settings.weights else np.ones(len(y))
         terms = random_terms(records, settings, related)
-        design = Design(y, x, active, weight, terms, settings.relatedness)
+        design = Design(np.array(y, order="C"), x, active, weight, terms, settings.relatedness)
         check_identifiable(design, groups, settings.traits, notes)
         if related is not None and settings.family is None:
             note_repeats(terms, y, notes)
@@ -124,6 +126,7 @@ class Model(Frozen):
                 "_settings": settings,
                 "_records": records,
                 "_left_out": left_out,
+                "_dropped": dropped,
             }
         )
         for note in notes.serious:
@@ -200,7 +203,9 @@ class Model(Frozen):
         terms = tuple(_term_on(term, rows) for term in design.terms)
         part = Design(y, x, active, design.weights[rows], terms, design.relatedness)
         outside = self._left_out.get("not in the subset", 0) + self.n_records - len(set(rows))
+        lost = dropped_names(self.fixed_columns, design.active & ~active, self.traits)
         changes = {
+            "_dropped": {trait: self._dropped[trait] + lost[trait] for trait in self.traits},
             **_used_columns(part, self.fixed_columns),
             "_records": self._records.iloc[rows],
             "_left_out": {**self._left_out, "not in the subset": outside},

@@ -13,7 +13,7 @@ from bayespen.model.design import Term
 from bayespen.model.notes import Notes
 from bayespen.model.settings import Settings
 from bayespen.relationship import Pedigree, RelationshipMatrix
-from bayespen.relationship.labels import encode, locate
+from bayespen.relationship.labels import encode, locate, near_miss
 
 Relationship = Pedigree | RelationshipMatrix | None
 
@@ -139,16 +139,11 @@ def _absent(
     if not absent.any():
         return absent
     kind = "pedigree" if isinstance(relationship, Pedigree) else "relationship matrix"
-    theirs, ours = (
-        index.str.lower().str.lstrip("0") for index in (relationship.ids, labels[absent])
-    )
-    near = locate(theirs, ours)
     hint = ""
-    if (near >= 0).any():
-        first = np.argmax(near >= 0)
+    if pair := near_miss(relationship.ids, labels[absent]):
         hint = (
-            f"IDs must match exactly, with letter case and leading zeros: the data have "
-            f"{labels[absent][first]!r} where the {kind} has {relationship.ids[near[first]]!r}."
+            "IDs must match exactly, with letter case and leading zeros: the data have "
+            f"{pair[0]!r} where the {kind} has {pair[1]!r}."
         )
         notes.add(hint)
     if absent.all():

@@ -5,9 +5,12 @@ from scipy import linalg, sparse
 
 from bayespen.arrays import Array
 
-# As a length and as a squared length, relative to the column's own.
+# What may be left of a dependent column, relative to its length.
 _LOST = 1e-11
-_SINGULAR = 1e-10
+# Squared lengths: below the first, X'X is too rounded to judge by, and X itself is consulted.
+_DOUBTFUL = 1e-9
+_SINGULAR = 1e-15
+_ROWS = 8192
 
 
 class Span:
@@ -34,12 +37,16 @@ class Span:
         self._cross = gram[:, ~block].tocsr()[block]
         schur = gram[:, ~block].tocsr()[~block] - self._cross.T @ self._cross
         values, vectors = np.linalg.eigh(schur.toarray())
+        doubtful = values < _DOUBTFUL
+        directions = np.empty((len(filled), doubtful.sum()))
+        directions[~block] = vectors[:, doubtful]
+        directions[block] = -(self._cross @ vectors[:, doubtful])
+        if doubtful.any():
+            values[doubtful], turn = np.linalg.eigh(_gram_of_product(x.tocsr(), directions))
+            vectors[:, doubtful], directions = vectors[:, doubtful] @ turn, directions @ turn
         null = values < _SINGULAR
         self._root = vectors[:, ~null] / np.sqrt(values[~null])
-        dependencies = np.empty((len(filled), null.sum()))
-        dependencies[~block] = vectors[:, null]
-        dependencies[block] = -(self._cross @ vectors[:, null])
-        self.independent[filled[_last_involved(dependencies)]] = False
+        self.independent[filled[_last_involved(directions[:, null[doubtful]])]] = False
 
     def residuals(self, values: Array) -> Array:
         """Return what is left of each column of ``values`` after least squares."""
@@ -75,6 +82,15 @@ def _conditioned(x: sparse.csc_array) -> sparse.csc_array:
             column[:] = 0.0
     x.eliminate_zeros()
     return x
+
+
+def _gram_of_product(x: sparse.csr_array, directions: Array) -> Array:
+    """Return W'W for W = X times the directions, without holding all of W."""
+    gram = np.zeros((directions.shape[1],) * 2)
+    for start in range(0, x.shape[0], _ROWS):
+        part = x[start : start + _ROWS] @ directions
+        gram += part.T @ part
+    return gram
 
 
 def _orthogonal_run(gram: sparse.csc_array) -> Array:

@@ -13,6 +13,7 @@ _DEPENDENT = 1e-11
 
 def check_traits(y: Array, traits: tuple[str, ...], notes: Notes) -> None:
     """Refuse traits that carry no information of their own, and note what looks wrong."""
+    y = np.asfortranarray(y)
     seen = ~np.isnan(y)
     scaled = np.zeros(y.shape, order="F")
     for t, trait in enumerate(traits):
@@ -42,11 +43,14 @@ def _spike(values: Array, code: int) -> int:
     if not size:
         return 0
     rest = values[~hits]
-    counts = np.unique(rest, return_counts=True)[1]
     gap = np.abs(rest - code).min()
-    if len(counts) < 8:
-        return size if abs(code) > 1 and gap > 2 * np.ptp(rest) > 0 else 0
     apart = gap > (1 if size > 2 else 3) * rest.std()
+    if not apart and size <= 10:
+        return 0
+    counts = np.unique(rest, return_counts=True)[1]
+    if len(counts) < 8:
+        # Scores and counts have gaps and ties by nature.
+        return size if abs(code) > 1 and gap > 2 * np.ptp(rest) > 0 else 0
     return size if apart or size > 10 * counts.max() else 0
 
 

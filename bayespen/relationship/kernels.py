@@ -39,53 +39,72 @@ def parents_first(sire: Array, dam: Array, roots: Array) -> tuple[Array, bool]:
 
 
 @numba.njit(cache=True, nogil=True)
-def inbreeding(sire: Array, dam: Array, offspring: Array) -> Array:
-    """Return F, given the individuals with both parents known in the order of their sires.
+def generations(sire: Array, dam: Array) -> Array:
+    """Return the length of each individual's longest line of ancestors, counting itself."""
+    depth = np.zeros(len(sire) + 1, np.int32)
+    for i in range(len(sire)):
+        depth[i] = 1 + max(depth[sire[i]], depth[dam[i]])
+    return depth[:-1]
+
+
+@numba.njit(cache=True, nogil=True)
+def inbreeding(sire: Array, dam: Array, depth: Array, offspring: Array, starts: Array) -> Array:
+    """Return F. ``offspring[starts[k]:starts[k + 1]]`` share a sire, and sires come in order.
 
     An offspring's F is half the relationship of its parents. That is read from the sire's column
     of A = TDT' (Colleau 2002), computed only for the ancestors of the sire and of its mates
-    (Sargolzaei, Iwaisaki and Colleau 2005).
+    (Sargolzaei, Iwaisaki and Colleau 2005). They are visited a generation at a time, so that no
+    read from memory has to wait for the one before.
     """
     n = len(sire)
     f = np.zeros(n + 1)
     f[-1] = -1.0
     column = np.zeros(n + 1)
-    seen = np.full(n + 1, -1, np.int32)
-    stack = np.empty(n, np.int32)
-    line = np.empty(n, np.int32)
-    for child in offspring:
-        father = sire[child]
-        first = seen[father] != father
-        seen[-1] = father
-        for root in (father, dam[child]):
-            top = 0 if seen[root] != father else -1
-            stack[0] = root
-            size = 0
-            while top >= 0:
-                node = stack[top]
-                parent = sire[node] if seen[sire[node]] != father else dam[node]
-                if seen[parent] != father:
-                    top += 1
-                    stack[top] = parent
-                    continue
-                top -= 1
-                seen[node] = father
-                column[node] = 0.0 if first else 0.5 * (column[sire[node]] + column[dam[node]])
-                line[size] = node
-                size += 1
-            if first:
-                first = False
-                column[father] = 1.0
-                for k in range(size - 1, -1, -1):
-                    node = line[k]
-                    column[sire[node]] += 0.5 * column[node]
-                    column[dam[node]] += 0.5 * column[node]
-                column[-1] = 0.0
-                for k in range(size):
-                    node = line[k]
-                    column[node] *= 0.5 - 0.25 * (f[sire[node]] + f[dam[node]])
-                    column[node] += 0.5 * (column[sire[node]] + column[dam[node]])
-        f[child] = 0.5 * column[dam[child]]
+    seen = np.zeros(n + 1, np.bool_)
+    seen[-1] = True
+    found = np.empty(n + 1, np.int32)
+    line = np.empty((n, 3), np.int32)
+    slots = np.zeros(n + 2, np.int32)
+    for family in range(len(starts) - 1):
+        children = offspring[starts[family] : starts[family + 1]]
+        father = sire[children[0]]
+        found[0], size, seen[father] = father, 1, True
+        for child in children:
+            found[size] = dam[child]
+            size += not seen[dam[child]]
+            seen[dam[child]] = True
+        k = deepest = 0
+        while k < size:
+            node = found[k]
+            for parent in (sire[node], dam[node]):
+                found[size] = parent
+                size += not seen[parent]
+                seen[parent] = True
+            slots[depth[node] + 1] += 1
+            deepest = max(deepest, depth[node])
+            k += 1
+
+        for level in range(1, deepest + 1):
+            slots[level] += slots[level - 1]
+        for node in found[:size]:
+            k = slots[depth[node]]
+            slots[depth[node]] += 1
+            line[k, 0], line[k, 1], line[k, 2] = node, sire[node], dam[node]
+            column[node], seen[node] = 0.0, False
+        slots[: deepest + 2] = 0
+
+        column[father] = 1.0
+        for k in range(size - 1, -1, -1):
+            node, s, d = line[k, 0], line[k, 1], line[k, 2]
+            if column[node] != 0.0:
+                column[s] += 0.5 * column[node]
+                column[d] += 0.5 * column[node]
+                column[node] *= 0.5 - 0.25 * (f[s] + f[d])
+        column[-1] = 0.0
+        for k in range(size):
+            column[line[k, 0]] += 0.5 * (column[line[k, 1]] + column[line[k, 2]])
+        for child in children:
+            f[child] = 0.5 * column[dam[child]]
     return f[:n]
 
 

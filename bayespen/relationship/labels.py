@@ -16,8 +16,9 @@ from bayespen.errors import InputError, some, unknown
 MISSING = ("", ".", "*", "?", "-", "--", "–", "—", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A")
 MISSING += ("<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N")
 
-# 2793.0 as pandas writes an integer column with gaps, and 1e+05 as R writes 100000.
-_DISGUISED_INTEGER = r"^(-?[0-9]+\.0+|[1-9](\.[0-9]+)?e\+[01][0-9])$"
+# 2793.0 as pandas writes an integer column with gaps, and 1e+05 as R writes 100000. Excel's
+# 1.23457E+11 has lost digits, so it is left to be reported as an ID that matches nothing.
+_DISGUISED_INTEGER = r"^(-?[0-9]+\.0+|[0-9](\.[0-9]+)?(e\+[01]|E\+0)[0-9])$"
 
 
 def encode(values: Any) -> tuple[Array, pd.Index]:
@@ -63,6 +64,13 @@ def locate(labels: pd.Index, wanted: pd.Index) -> Array:
     return np.asarray(pc.index_in(needles, value_set=haystack).fill_null(-1), dtype=np.intp)
 
 
+def near_miss(labels: pd.Index, strangers: pd.Index) -> tuple[str, str] | None:
+    """Return a stranger and a label that differ only in letter case or leading zeros, if any."""
+    near = locate(*(index.str.lower().str.lstrip("0") for index in (labels, strangers)))
+    first = int(np.argmax(near >= 0))
+    return (strangers[first], labels[near[first]]) if near[first] >= 0 else None
+
+
 def fold(name: object) -> str:
     """Reduce a column name to what survives a change of case, accents, spaces and underscores."""
     letters = unicodedata.normalize("NFKD", str(name)).casefold()
@@ -104,7 +112,7 @@ def _tidy(text: pa.Array) -> pa.Array:
     disguised = pc.match_substring_regex(text, _DISGUISED_INTEGER)
     if pc.any(disguised).as_py():
         plain = [
-            _text(float(label)) if "e" in label else label.partition(".")[0]
+            _text(float(label)) if "+" in label else label.partition(".")[0]
             for label in text.filter(disguised).to_pylist()
         ]
         text = pc.replace_with_mask(text, disguised, pa.array(plain, text.type))

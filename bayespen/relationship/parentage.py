@@ -1,13 +1,14 @@
 """From the columns of a pedigree table to each individual's parents."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespen.arrays import Array
-from bayespen.errors import InputError, some
-from bayespen.relationship.labels import encode, find_column, fold
+from bayespen.errors import BayespenWarning, InputError, some
+from bayespen.relationship.labels import encode, find_column, fold, near_miss
 
 _UNKNOWN = r"0+|-1|-9+|unknown|unk|none|missing"
 _NAMES = {
@@ -92,13 +93,31 @@ def parentage(ids: Any, sires: Any, dams: Any) -> tuple[pd.Index, Array, Array]:
     parents[:, rows[0]] = rows[1:]
     clashes = np.flatnonzero((parents[:, rows[0]] != rows[1:]).any(axis=0))
     if len(clashes):
+        culprits = some(labels[np.unique(rows[0, clashes])])
         who, *pair = rows[:, clashes[0]]
         first, second = (
             " × ".join(labels[p] if p >= 0 else "unknown" for p in both)
             for both in (pair, parents[:, who])
         )
         raise InputError(
-            f"The pedigree gives two sets of parents for {some(labels[np.unique(rows[0, clashes])])}"
-            f". For example, {labels[who]} is from {first} and from {second}."
+            f"The pedigree gives two sets of parents for {culprits}. For example, {labels[who]} "
+            f"is from {first} and from {second}."
         )
+    listed = np.zeros(len(labels), dtype=bool)
+    listed[rows[0]] = True
+    if not listed.all() and columns[0].dtype.kind not in "iu":
+        _question_founders(labels[listed], labels[~listed])
     return labels, parents[0], parents[1]
+
+
+def _question_founders(listed: pd.Index, added: pd.Index) -> None:
+    """Warn of parents without a row that look like misspellings."""
+    odd = added[~added.str.isdigit()]
+    if pair := near_miss(listed, added):
+        doubt = f"{pair[0]!r} has no row, but {pair[1]!r} has"
+    elif len(odd) and listed.str.isdigit().all():
+        doubt = f"the individuals have numbers, but some parents do not: {some(map(repr, odd))}"
+    else:
+        return
+    message = f"In the pedigree, {doubt}. Parents without a row were added as founders."
+    warnings.warn(message, BayespenWarning, stacklevel=4)

@@ -54,7 +54,9 @@ class Pedigree(Frozen):
         sire, dam, _ = _renumber(sire, dam, order)
         offspring = np.flatnonzero((sire >= 0) & (dam >= 0))
         offspring = offspring[np.argsort(sire[offspring], kind="stable")]
-        inbreeding = kernels.inbreeding(sire, dam, offspring)
+        starts = np.flatnonzero(np.diff(sire[offspring], prepend=-1, append=-1))
+        depth = kernels.generations(sire, dam)
+        inbreeding = kernels.inbreeding(sire, dam, depth, offspring, starts)
         self.__setstate__(
             {"ids": labels[order], "sire": sire, "dam": dam, "_inbreeding": inbreeding}
         )
@@ -86,14 +88,18 @@ class Pedigree(Frozen):
 
     def inverse(self) -> sparse.csr_array:
         """Return the inverse of A, in the order of ``ids``, without forming A."""
-        n = len(self)
-        columns = np.column_stack([self.sire, self.dam, np.arange(n, dtype=np.int32)])
+        n, precision = len(self), 1 / self.mendelian_variances
+        own = np.arange(n, dtype=np.int32)
+        diagonal = precision.copy()
+        for parent in (self.sire, self.dam):
+            diagonal += np.bincount(parent + 1, precision / 4, n + 1)[1:]
+        # Henderson's rules give the lower triangle, here with half of the diagonal.
+        rows = np.concatenate([np.maximum(self.sire, self.dam), own, own, own])
+        columns = np.concatenate([np.minimum(self.sire, self.dam), self.sire, self.dam, own])
+        values = np.concatenate([precision / 4, precision / -2, precision / -2, diagonal / 2])
         known = columns >= 0
-        values = np.outer(self.mendelian_variances**-0.5, [-0.5, -0.5, 1.0])
-        starts = np.append(0, np.cumsum(known.sum(axis=1))).astype(np.int32)
-        root = sparse.csr_array((values[known], columns[known], starts), shape=(n, n))
-        # The product is symmetric, so transposing it is a cheap way to sort its indices.
-        return (root.T @ root).tocsr()
+        half = sparse.csr_array((values[known], (rows[known], columns[known])), shape=(n, n))
+        return half + half.T
 
     def ancestry(self, positions: Any) -> tuple["Pedigree", Array]:
         """Return the pedigree of some individuals and their ancestors, and their new positions."""

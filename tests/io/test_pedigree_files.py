@@ -1,0 +1,78 @@
+import pytest
+
+from bayespen import BayespenWarning, InputError, read_pedigree
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+BODY = "1,0,0\n2,0,0\n3,1,2\n4,1,0\n5,4,3\n"
+CLEAN = "id,sire,dam\n" + BODY
+EXPECTED = {"1": "--", "2": "--", "3": "12", "4": "1-", "5": "43"}
+PLINK = "".join(f"9 {line.replace(',', ' ')} 1 -9\n" for line in BODY.split())
+FORMS = {
+    "clean.csv": CLEAN,
+    "headerless.csv": BODY,
+    "spaces.txt": BODY.replace(",", " "),
+    "title.txt": "Pedigree of the herd\n" + BODY.replace(",", " "),
+    "title.csv": "Pedigree,,\n" + CLEAN,
+    "unsorted.csv": "5,4,3\n4,1,0\n3,1,2\n",
+    "blank.csv": BODY.replace("0", ""),
+    "short first.csv": "4,1,\n3,1,2\n5,4,3\n",
+    "floats.csv": "id,sire,dam\n3,1.0,2.0\n4,1.0,\n5,4.0,3.0\n",
+    "dam first.csv": "Animal;Mother;Father\n3;2;1\n4;*;1\n5;3;4\n",
+    "other headings.csv": "ring,papa,mama\n" + BODY,
+    "more columns.csv": "year,dam,sire,id\n1,2,1,3\n1,.,1,4\n2,3,4,5\n",
+    "r.csv": '"","ring","sire","dam"\n"1",3,1,2\n"2",4,1,NA\n"3",5,4,3\n',
+    "r.txt": '"sire" "dam"\n"3" 1 2\n"4" 1 NA\n"5" 4 3\n',
+    "plink.fam": PLINK,
+    "plink.txt": PLINK,
+    "plink.psam": "#FID IID PAT MAT SEX PHENO\n" + PLINK,
+}
+
+
+def parents(pedigree):
+    names = [*pedigree.ids, "-"]
+    rows = zip(pedigree.ids, pedigree.sire, pedigree.dam, strict=True)
+    return {who: names[sire] + names[dam] for who, sire, dam in rows}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, name="pedigree.csv", **options):
+        (tmp_path / name).write_text(content)
+        return read_pedigree(tmp_path / name, **options)
+
+    return run
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_gives_the_same_pedigree(read, name):
+    assert parents(read(FORMS[name], name)) == EXPECTED
+
+
+def test_columns_can_be_named_or_numbered(read):
+    body = "2,3,1\n0,4,1\n3,5,4\n"
+    assert parents(read(body, id=2, sire=3, dam=1)) == EXPECTED
+    assert parents(read("a,b,c\n" + body, id="B", sire="c", dam="a")) == EXPECTED
+
+
+def test_text_ids_without_headings_lose_no_row(read):
+    assert parents(read("c,a,b\nd,c,0\n")) == {"a": "--", "b": "--", "c": "ab", "d": "c-"}
+
+
+@pytest.mark.parametrize(("parent", "message"), [("04", "'04' has no row"), ("#REF!", "'#REF!'")])
+def test_parents_that_look_misspelt_draw_a_warning(read, parent, message):
+    with pytest.warns(BayespenWarning, match=message):
+        assert len(read(CLEAN + f"6,{parent},0\n")) == 7
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "message"),
+    [
+        (CLEAN + "3,2,1\n", "a.csv", r"a\.csv: .*two sets of parents for 3"),
+        ("id,sire\n1,2\n", "a.csv", "three columns"),
+        ("A 1 0 0 1 -9\nB 1 0 0 1 -9\n", "a.fam", "more than one family: 1"),
+    ],
+)
+def test_faults_name_the_file_and_cause(read, content, name, message):
+    with pytest.raises(InputError, match=message):
+        read(content, name)
