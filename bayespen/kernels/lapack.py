@@ -1,0 +1,110 @@
+"""SciPy's BLAS and LAPACK, callable from cached numba kernels without the GIL.
+
+Routines are bound by symbol name, not by address, so compiled callers stay valid in the next
+process. Matrices are given as an address and a row length. LAPACK reads our row-major lower
+triangles as column-major upper ones, hence the "U" throughout.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+
+from bayespen.arrays import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, keep the result on disk, and release the GIL."""
+    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def _bind(library: str, name: str, arguments: int) -> Any:
+    symbol = f"bayespen_{name}"
+    location = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(symbol, location)
+    return types.ExternalFunction(symbol, types.void(*[types.intp] * arguments))
+
+
+def _primitive(function: Callable[..., Any]) -> Any:
+    return intrinsic(function)
+
+
+@_primitive
+def ref(_context: Any, value: Any) -> Any:
+    """Return the address of a copy of ``value`` on the stack: Fortran takes only addresses."""
+    stored = types.float64 if isinstance(value, types.Float) else types.int32
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        converted = context.cast(builder, arguments[0], signature.args[0], stored)
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, converted), cgutils.intp_t)
+
+    return types.intp(value), generate
+
+
+@_primitive
+def address(_context: Any, array: Any) -> Any:
+    """Return the address of an array's first element."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.ptrtoint(data, cgutils.intp_t)
+
+    return types.intp(array), generate
+
+
+@_primitive
+def flat(_context: Any, array: Any) -> Any:
+    """View a contiguous array as a bare pointer, whose indexing has no test for negative indices.
+
+    The caller must keep the array alive, as the caller of a kernel does for its arguments.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(signature.args[0])(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+dgemm = _bind("blas", "dgemm", 13)
+dsymm = _bind("blas", "dsymm", 12)
+dsyrk = _bind("blas", "dsyrk", 10)
+dtrsm = _bind("blas", "dtrsm", 11)
+dpotrf = _bind("lapack", "dpotrf", 5)
+dpotri = _bind("lapack", "dpotri", 5)
+dpotrs = _bind("lapack", "dpotrs", 8)
+dsyev = _bind("lapack", "dsyev", 9)
+
+LEFT, RIGHT, UPPER, PLAIN, TRANSPOSED, VECTORS = (ord(letter) for letter in "LRUNTV")
+
+
+@kernel
+def factor_in_place(matrix: int, size: int) -> bool:
+    """Overwrite a lower triangle with its Cholesky factor; False if not positive definite."""
+    status = np.zeros(1, np.int32)
+    dpotrf(ref(UPPER), ref(size), matrix, ref(size), address(status))
+    return bool(status[0] == 0)
+
+
+@kernel
+def solve_positive(matrices: Array, vectors: Array) -> Array:
+    """Solve a stack of positive definite systems; NaN for a matrix that is not."""
+    count, size = vectors.shape
+    solutions = vectors.copy()
+    for b in range(count):
+        factor = matrices[b].copy()
+        solved = factor_in_place(address(factor), size)
+        if solved:
+            dpotrs(
+                ref(UPPER), ref(size), ref(1), address(factor), ref(size),
+                address(solutions) + 8 * b * size, ref(size), ref(0),
+            )  # fmt: skip
+        if not (solved and factor[0, 0] > 0.0):
+            for i in range(size):
+                solutions[b, i] = np.nan
+    return solutions

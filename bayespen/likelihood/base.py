@@ -1,0 +1,51 @@
+"""The protocol that every likelihood engine follows."""
+
+from typing import NamedTuple, Protocol
+
+from bayespen.arrays import Array
+
+
+class Evaluation(NamedTuple):
+    """The REML log likelihood at one point, or at a stack of points.
+
+    Attributes
+    ----------
+    value
+        −½(log|V| + log|X'V⁻¹X| + y'Py). NaN where V is not positive definite.
+    gradient
+        A symmetric matrix Dₖ for each term, with d log L = Σ tr(Dₖ dΣₖ).
+    information
+        The average information of the elements, ordered as by `bayespen.arrays.pack`.
+    """
+
+    value: Array
+    gradient: Array
+    information: Array
+
+
+class Engine(Protocol):
+    """A map from covariance matrices to the REML log likelihood and its derivatives.
+
+    Matrices are (..., terms, q, q) in the data's units: genetic first, residual last. An engine
+    keeps no state between calls, so threads can share one.
+    """
+
+    @property
+    def name(self) -> str:
+        """The engine's name, as results report it."""
+
+    @property
+    def knows_hessian(self) -> bool:
+        """Whether `evaluate` heeds its ``observed`` argument."""
+
+    def spread(self) -> Array:
+        """Return a rough, positive definite phenotypic covariance matrix, to start from."""
+
+    def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
+        """Return the first two fields of an `Evaluation`."""
+
+    def evaluate(self, matrices: Array, observed: Array | float = 0.0) -> Evaluation:
+        """Return everything; with ``observed`` 1, the observed information if it is known."""
+
+    def take(self, index: Array) -> "Engine":
+        """Select data sets, for an engine that holds a stack of them; otherwise return itself."""

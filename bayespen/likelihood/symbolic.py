@@ -1,0 +1,145 @@
+"""Order the sparse equations and lay out their Cholesky factor, once for all evaluations."""
+
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from bayespen.arrays import Array
+from bayespen.kernels.lapack import kernel
+
+
+class Layout(NamedTuple):
+    """Supernodes: runs of columns that share their rows and are stored as one dense panel.
+
+    All counts are in nodes. A panel is row-major; its own columns are its first rows.
+
+    Attributes
+    ----------
+    first
+        The first column of each supernode, then the number of nodes.
+    row_start, rows
+        The rows below each supernode's own columns.
+    base
+        Where each panel starts, in blocks.
+    owner
+        The supernode of each column.
+    link, places
+        For entry k of ``rows``, ``places[link[k] + i]`` is the position of the supernode's i-th
+        row in the panel that owns column ``rows[k]``.
+    """
+
+    first: Array
+    row_start: Array
+    rows: Array
+    base: Array
+    owner: Array
+    link: Array
+    places: Array
+
+
+def _eliminate(rows: Array, columns: Array, count: int) -> tuple[Array, sparse.csc_array]:
+    """Return an approximate minimum degree order and the pattern of the factor in that order."""
+    # qdldl gives its order only with a factorization, so it gets a matrix that cannot fail.
+    values = np.where(rows == columns, 2.0 * count, -1.0)
+    upper = sparse.csc_matrix((values, (columns, rows)), shape=(count, count))
+    factor, _, order = qdldl.Solver(upper, upper=True).factors()
+    return np.asarray(order), sparse.csc_array(factor)
+
+
+def _postorder(parents: list[int], heights: list[int]) -> Array:
+    """Renumber a tree so that each node directly follows its child with the most rows."""
+    count = len(parents)
+    sizes, heavy = [1] * (count + 1), [-1] * (count + 1)
+    for node, parent in enumerate(parents):
+        sizes[parent] += sizes[node]
+        if heavy[parent] < 0 or heights[node] >= heights[heavy[parent]]:
+            heavy[parent] = node
+    place, free = [count] * (count + 1), [0] * (count + 1)
+    for node in range(count, -1, -1):
+        if node < count:
+            parent = parents[node]
+            if heavy[parent] == node:
+                place[node] = place[parent] - 1
+            else:
+                place[node] = free[parent]
+                free[parent] -= sizes[node]
+        free[node] = place[node] - 1 - sizes[heavy[node]]
+    return np.array(place[:-1])
+
+
+def _supernodes(parents: list[int], heights: list[int]) -> Array:
+    """Join each column to its parent while few stored entries are zeros; return the starts."""
+    first, true = [0], 0
+    for column in range(len(parents) - 1):
+        true += heights[column] + 1
+        width, below = column + 2 - first[-1], heights[column + 1]
+        stored = width * (width + 1) // 2 + width * below
+        slack = 0.0 if width == 2 and below < 8 else 0.15
+        if parents[column] != column + 1 or true + below + 1 < (1.0 - slack) * stored:
+            first.append(column + 1)
+            true = 0
+    return np.array([*first, len(parents)])
+
+
+@kernel
+def _link(first: Array, row_start: Array, rows: Array, owner: Array) -> tuple[Array, Array]:
+    link = np.empty(len(rows), np.intp)
+    total = 0
+    for s in range(len(first) - 1):
+        for k in range(row_start[s], row_start[s + 1]):
+            if k == row_start[s] or owner[rows[k]] != owner[rows[k - 1]]:
+                link[k] = total - (k - row_start[s])
+                total += row_start[s + 1] - k
+            else:
+                link[k] = link[k - 1]
+    places = np.empty(total, np.int32)
+    for s in range(len(first) - 1):
+        for k in range(row_start[s], row_start[s + 1]):
+            t = owner[rows[k]]
+            if k > row_start[s] and t == owner[rows[k - 1]]:
+                continue
+            at = row_start[t]
+            for i in range(k, row_start[s + 1]):
+                place = rows[i] - first[t]
+                if rows[i] >= first[t + 1]:
+                    while rows[at] != rows[i]:
+                        at += 1
+                    place = first[t + 1] - first[t] + at - row_start[t]
+                places[link[k] + i - row_start[s]] = place
+    return link, places
+
+
+def analyse(rows: Array, columns: Array, count: int) -> tuple[Array, Layout]:
+    """Return each node's position in the elimination order, and the layout of the factor."""
+    order, factor = _eliminate(rows, columns, count)
+    factor.sort_indices()
+    heights = np.diff(factor.indptr)
+    parents = np.full(count, count)
+    parents[heights > 0] = factor.indices[factor.indptr[:-1][heights > 0]]
+    place = _postorder(parents.tolist(), heights.tolist())
+    source = np.argsort(place)
+    first = _supernodes(np.append(place, count)[parents[source]].tolist(), heights[source].tolist())
+    last = factor[:, source[first[1:] - 1]]
+    below = sparse.csc_array((last.data, place[last.indices], last.indptr), shape=last.shape)
+    below.sort_indices()
+    row_start, below_rows = below.indptr.astype(np.intp), below.indices.astype(np.intp)
+    widths = np.diff(first)
+    base = np.append(0, np.cumsum(widths * (widths + np.diff(row_start))))
+    owner = np.repeat(np.arange(len(widths)), widths)
+    position = np.empty(count, np.intp)
+    position[order] = place
+    links = _link(first, row_start, below_rows, owner)
+    return position, Layout(first, row_start, below_rows, base, owner, *links)
+
+
+def locate(layout: Layout, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Return the supernode of each entry of the lower triangle, and its row in that panel."""
+    count = len(layout.owner)
+    owner = layout.owner[columns]
+    heights = np.diff(layout.row_start)
+    keys = np.repeat(np.arange(len(heights)), heights) * count + layout.rows
+    below = np.searchsorted(keys, owner * count + rows) - layout.row_start[owner]
+    own = rows < layout.first[owner + 1]
+    return owner, np.where(own, rows - layout.first[owner], np.diff(layout.first)[owner] + below)

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bayespen.arrays import pack, pack_gradient, unpack
+from bayespen.likelihood import engine_for
+from bayespen.likelihood.choice import mixed_model_engine
+from bayespen.likelihood.fixed import centre
+from tests.samples import covariance, half_sib_model, half_sibs, random_model
+from tests.textbook import Textbook
+
+CASES = [
+    ("spectral", {"kind": "pedigree"}),
+    ("spectral", {"kind": "pedigree", "weights": True, "repeats": True}),
+    ("spectral", {"kind": "matrix", "weights": True}),
+    ("spectral", {"kind": "matrix", "repeats": True}),
+    ("spectral", {"kind": "matrix", "fixed": "0"}),
+    ("spectral", {"kind": "none", "repeats": True, "family": "half-sib"}),
+    ("sparse", {"kind": "pedigree", "missing": 0.25}),
+    ("sparse", {"kind": "pedigree", "missing": 0.2, "size": 200}),
+    ("sparse", {"kind": "pedigree", "random": ["pen"], "weights": True}),
+    ("sparse", {"kind": "pedigree", "repeats": True, "permanent": True, "missing": 0.2}),
+    ("sparse", {"kind": "pedigree", "fixed": {"t0": "sex", "t1": "year + pen"}}),
+    ("sparse", {"kind": "pedigree", "repeats": True, "family": "half-sib", "missing": 0.2}),
+    ("sparse", {"kind": "none", "repeats": True, "random": ["pen"], "weights": True}),
+    ("dense", {"kind": "matrix", "missing": 0.04}),
+    ("dense", {"kind": "matrix", "missing": 0.3, "weights": True}),
+    ("dense", {"kind": "matrix", "missing": 0.1, "fixed": "0"}),
+    ("dense", {"kind": "matrix", "random": ["pen"]}),
+    ("dense", {"kind": "matrix", "repeats": True, "permanent": True, "missing": 0.1}),
+    ("dense", {"kind": "matrix", "fixed": {"t0": "sex", "t1": "year"}}),
+]
+
+
+def random_point(model, seed):
+    rng = np.random.default_rng(seed)
+    scale = 10.0 ** np.arange(len(model.traits))
+    return np.array([covariance(rng, len(scale)) * np.outer(scale, scale) for _ in model.terms])
+
+
+def assert_agrees(engine, model, point, tolerance=1e-7):
+    textbook = Textbook(model.design)
+    gradient, information = textbook.derivatives(point)
+    scale = np.sqrt(np.diag(information))
+    result = engine.evaluate(point)
+    assert result.value == pytest.approx(textbook.value(point), abs=tolerance)
+    np.testing.assert_allclose(
+        pack_gradient(result.gradient) / scale, gradient / scale, atol=tolerance
+    )
+    np.testing.assert_allclose(
+        (result.information - information) / np.outer(scale, scale), 0, atol=tolerance
+    )
+    value, only_gradient = engine.value_and_gradient(point)
+    assert value == result.value
+    np.testing.assert_array_equal(only_gradient, result.gradient)
+
+
+@pytest.mark.parametrize("traits", [2, 3])
+@pytest.mark.parametrize(("name", "options"), CASES)
+def test_each_engine_matches_the_textbook(name, options, traits):
+    model = random_model(traits, traits=traits, **options)
+    engine = engine_for(model.design)
+    assert engine.name == name
+    assert_agrees(engine, model, random_point(model, 1))
+
+
+@given(
+    seed=st.integers(0, 10_000),
+    kind=st.sampled_from(["pedigree", "matrix"]),
+    traits=st.integers(1, 4),
+    missing=st.sampled_from([0.0, 0.05, 0.3]),
+    repeats=st.booleans(),
+    weights=st.booleans(),
+    random=st.sampled_from([(), ("pen",)]),
+)
+def test_random_models_match_the_textbook(seed, **options):
+    model = random_model(seed, size=40, **options)
+    point = random_point(model, seed)
+    assert_agrees(engine_for(model.design), model, point, 1e-6)
+    assert_agrees(mixed_model_engine(model.design, centre(model.design)), model, point, 1e-6)
+
+
+@pytest.mark.parametrize(("kind", "missing"), [("pedigree", 0), ("pedigree", 0.2), ("matrix", 0.2)])
+def test_a_singular_genetic_matrix_is_a_valid_point(kind, missing):
+    model = random_model(4, kind, traits=3, missing=missing)
+    point = random_point(model, 2)
+    point[0] = np.outer(point[0, 0], point[0, 0]) / point[0, 0, 0]
+    assert_agrees(engine_for(model.design), model, point, 1e-6)
+
+
+def test_a_pedigree_of_many_families_is_rotated_family_by_family():
+    import bayespen as bp
+
+    data = half_sibs(1, np.eye(2), np.eye(2), sires=90, progeny=7).iloc[:-40].drop([3, 20, 21])
+    data = data.assign(id=[f"c{i}" for i in data.index], age=np.sin(data.index))
+    pedigree = bp.Pedigree(data["id"], data["sire"], [None] * len(data))
+    model = bp.Model(data, ["t0", "t1"], "id", pedigree, fixed="age")
+    engine = engine_for(model.design)
+    assert engine.name == "spectral"
+    assert engine.y.shape[1] < 20
+    assert_agrees(engine, model, random_point(model, 3))
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_observed_information_is_the_derivative_of_the_gradient(pooled):
+    if pooled:
+        model = half_sib_model(half_sibs(1, np.eye(2), np.eye(2)), fixed="0")
+    else:
+        model = random_model(2, "matrix")
+    engine, point = engine_for(model.design), random_point(model, 5)
+    steps = unpack(np.diag(1e-5 * np.abs(pack(point))), 2)
+    ahead, behind = (pack_gradient(engine.evaluate(point + s * steps).gradient) for s in (1, -1))
+    numerical = (behind - ahead) / (2e-5 * np.abs(pack(point)))[:, None]
+    np.testing.assert_allclose(engine.evaluate(point, 1.0).information, numerical, rtol=1e-4)
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_outside_the_parameter_space_the_value_is_nan(missing):
+    model = random_model(1, missing=missing)
+    assert np.isnan(engine_for(model.design).value_and_gradient(-random_point(model, 1))[0])
