@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from bayespen.arrays import Array
 from bayespen.relationship.labels import MISSING
 
-# These could be levels of a factor, so they mean "missing" only among numbers.
-_GAPS = (*MISSING, "None", "none", "missing", "Missing", "ND", "nd", "n.d.", "Na", "N/a")
-_GAPS += ("#DIV/0!", "#VALUE!", "#NUM!", "#NULL!", "#NV")
+_CELL_ERRORS = ("#DIV/0!", "#VALUE!", "#NUM!", "#NULL!", "#NV")
+# These words could be levels of a factor, so they mean "missing" only among numbers.
+_GAPS = (*MISSING, *_CELL_ERRORS, "None", "none", "missing", "Missing", "ND", "nd", "n.d.", "Na")
 # 1,234 is a thousand or one, and so is 1.234.
 AMBIGUOUS = "^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _PROBE = 64

@@ -23,7 +23,8 @@ def fixed_matrix(
     """Return the columns of all formulas, their names, and their order for each trait."""
     places: dict[str, int] = {}
     contents: dict[str, int] = {}
-    blocks, uses = [], {}
+    uses: dict[Formula, list[int]] = {}
+    blocks = []
     for trait, formula in formulas.items():
         if formula in uses:
             continue

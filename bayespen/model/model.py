@@ -246,7 +246,7 @@ def _relationship(given: Any) -> Relationship:
 
 def _used_columns(design: Design, names: Iterable[str]) -> dict[str, Any]:
     """Return the design and the names without the fixed effects that no trait uses."""
-    used = design.active.any(axis=1)
+    used: Array = design.active.sum(axis=1) > 0
     if not used.all():
         design = replace(design, x=design.x[:, used], active=design.active[used])
     return {"design": design, "fixed_columns": tuple(compress(names, used))}

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from bayespen.arrays import Array
 from bayespen.errors import InputError, some, unknown
 
-MISSING = ("", ".", "*", "?", "-", "--", "–", "—", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A")
-MISSING += ("<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N")
+_SIGNS = ("", ".", "*", "?", "-", "--", "–", "—", "#N/A", "<NA>", "\\N")
+MISSING = (*_SIGNS, "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NAN", "NULL", "null")
 
 # 2793.0 as pandas writes an integer column with gaps, and 1e+05 as R writes 100000. Excel's
 # 1.23457E+11 has lost digits, so it is left to be reported as an ID that matches nothing.
