@@ -10,17 +10,23 @@ __version__ = "0.1.0"
 _HOMES = {
     "BayespenWarning": "errors",
     "ConvergenceWarning": "errors",
+    "Fit": "reml",
     "InputError": "errors",
     "Model": "model",
     "Pedigree": "relationship",
     "RelationshipMatrix": "relationship",
+    "fit": "reml",
     "read_pedigree": "io",
 }
 
-__all__ = sorted(_HOMES)
+_PACKAGES = ("penalties", "statistics")
+
+__all__ = sorted([*_HOMES, *_PACKAGES])
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"bayespen.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayespen' has no attribute {name!r}")
     return getattr(import_module(f"bayespen.{_HOMES[name]}"), name)

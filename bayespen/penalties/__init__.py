@@ -1,0 +1,22 @@
+"""Penalties, each of which is also a prior. A file for each family."""
+
+from bayespen.penalties.base import Penalty
+from bayespen.penalties.beta import Beta, BetaMild, BetaMoments, BetaOrder
+from bayespen.penalties.eigenvalues import EigenvaluePenalty
+from bayespen.penalties.names import NAMES
+from bayespen.penalties.normal import Eigen, LogEigen
+from bayespen.penalties.wishart import Correlation, Covariance
+
+__all__ = [
+    "NAMES",
+    "Beta",
+    "BetaMild",
+    "BetaMoments",
+    "BetaOrder",
+    "Correlation",
+    "Covariance",
+    "Eigen",
+    "EigenvaluePenalty",
+    "LogEigen",
+    "Penalty",
+]

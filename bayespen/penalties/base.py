@@ -1,0 +1,194 @@
+"""What every penalty has: a strength ψ, hyperparameters, and a measure that makes it a prior."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from bayespen.arrays import Array, canonical, diagonal, outer, pack, pack_gradient, unpack
+from bayespen.errors import InputError
+
+BaseMeasure = Literal["canonical", "correlation", "flat"]
+
+# Canonical eigenvalues are kept this far from 0 and from 1.
+MARGIN = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The unpenalized estimate, from which penalties take their hyperparameters.
+
+    Attributes
+    ----------
+    traits, terms
+        The names of the traits and of the covariance matrices.
+    matrices
+        (..., terms, q, q). A simulation study has a leading axis for its replicates.
+    rank
+        The rank allowed to the genetic matrix.
+    """
+
+    traits: tuple[str, ...]
+    terms: tuple[str, ...]
+    matrices: Array
+    rank: int
+
+    @cached_property
+    def phenotypic(self) -> Array:
+        """P⁰."""
+        return self.matrices.sum(axis=-3)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        """λ⁰, descending, as far as the rank goes."""
+        return canonical(self.matrices[..., 0, :, :], self.phenotypic)[0][..., : self.rank]
+
+    def take(self, index: Array) -> "Reference":
+        """Select replicates, keeping what has been computed for them."""
+        if self.matrices.ndim == 3:
+            return self
+        taken = replace(self, matrices=self.matrices[index])
+        for name in {"phenotypic", "eigenvalues"} & vars(self).keys():
+            vars(taken)[name] = vars(self)[name][index]
+        return taken
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Penalty:
+    """A penalty ψ𝒫 on the covariance matrices, and so the prior exp(−½ψ𝒫) on a base measure.
+
+    The estimate maximizes log L − ½ψ𝒫. To define a penalty, subclass `EigenvaluePenalty`, or
+    subclass this and write `measure`.
+
+    Parameters
+    ----------
+    psi
+        The tuning factor ψ. None leaves it to a tuning rule.
+    psi_residual
+        A separate ψ for the residual part, in penalties that have one.
+    reference
+        The unpenalized estimate. Fitting fills it in; a penalty that has one keeps it, so its
+        hyperparameters stay fixed when it is used on other data.
+    """
+
+    psi: Any = None
+    psi_residual: Any = None
+    reference: Reference | None = field(default=None)
+
+    base_measure: ClassVar[BaseMeasure] = "canonical"
+
+    def __post_init__(self) -> None:
+        for label, value in (("psi", self.psi), ("psi_residual", self.psi_residual)):
+            if value is None or isinstance(value, np.ndarray):
+                continue
+            if isinstance(value, str) or not np.isscalar(value) or not 0.0 <= value < np.inf:  # type: ignore[operator]
+                raise InputError(f"{label} must be a number that is 0 or more, not {value!r}.")
+        if self.psi_residual is not None and not self.has_residual_part:
+            raise InputError(f"The penalty {self.name} has no residual part to take a second ψ.")
+
+    @property
+    def name(self) -> str:
+        """The name that results show."""
+        return type(self).__name__
+
+    @property
+    def has_residual_part(self) -> bool:
+        """Whether ``psi_residual`` means anything."""
+        return False
+
+    @property
+    def uses_data(self) -> bool:
+        """Whether hyperparameters come from the unpenalized estimate."""
+        return False
+
+    @property
+    def improper(self) -> str | None:
+        """Why the prior is improper even for a fixed phenotypic scale, or None if it is proper."""
+        return None
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The interval of the canonical eigenvalues on which the prior has mass."""
+        return MARGIN, 1.0 - MARGIN
+
+    @property
+    def unpenalized(self) -> Reference:
+        """The reference, which must have been set."""
+        if self.reference is None:
+            raise InputError(f"The penalty {self.name} has no hyperparameters until it is fitted.")
+        return self.reference
+
+    @cached_property
+    def strengths(self) -> tuple[Array, Array]:
+        """ψ for the genetic and for the residual part."""
+        if self.psi is None:
+            raise InputError(
+                f"The penalty {self.name} has no ψ yet: give psi, or tune it in a fit."
+            )
+        second = self.psi if self.psi_residual is None else self.psi_residual
+        return np.asarray(self.psi, dtype=float), np.asarray(second, dtype=float)
+
+    def check(self) -> None:
+        """Raise an `InputError` if the penalty cannot be applied to its reference."""
+
+    def measure(self, matrices: Array) -> Array:
+        """Return 𝒫 for matrices of shape (..., terms, q, q): genetic first, residual last."""
+        raise NotImplementedError
+
+    def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
+        """Return ψ𝒫 and its derivative by each matrix; NaN outside the penalty's domain."""
+        steps, sizes = _steps(matrices, 1e-5)
+        slopes = (self.measure(matrices + steps) - self.measure(matrices - steps)) / (2.0 * sizes)
+        gradient = unpack(np.moveaxis(slopes, 0, -1), matrices.shape[-1])
+        psi = self.strengths[0]
+        gradient = gradient * psi[..., None, None, None] / (2.0 - np.eye(matrices.shape[-1]))
+        return psi * self.measure(matrices), gradient
+
+    def hessian(self, matrices: Array, caution: Array | float = 0.0) -> Array:
+        """Return the second derivatives of ψ𝒫 by element.
+
+        A penalty with kinks overstates them as ``caution`` goes to 1, so that Newton's steps do
+        not jump across.
+        """
+        steps, sizes = _steps(matrices, 1e-4)
+        ahead, behind = (self.value_and_gradient(matrices + s * steps)[1] for s in (1.0, -1.0))
+        rows = np.moveaxis(pack_gradient(ahead - behind) / (2.0 * sizes[..., None]), 0, -1)
+        return 0.5 * (rows + rows.swapaxes(-1, -2))
+
+    def smooth(self) -> Self:
+        """Return the penalty with any kinks rounded off widely, for measures of curvature."""
+        return self
+
+    def take(self, index: Array) -> Self:
+        """Select replicates, in a penalty that holds one ψ and one reference for each."""
+        psi, second = (
+            value[index] if np.ndim(value) else value for value in (self.psi, self.psi_residual)
+        )
+        return replace(self, psi=psi, psi_residual=second, reference=self.unpenalized.take(index))
+
+    def options(self) -> dict[str, Any]:
+        """Return the arguments that make this penalty, apart from ψ and the reference."""
+        shared = {entry.name for entry in fields(Penalty)}
+        return {e.name: getattr(self, e.name) for e in fields(self) if e.name not in shared}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the name and strength, for JSON."""
+        described = {"name": self.name, "psi": None if self.psi is None else float(self.psi)}
+        if self.psi_residual is not None:
+            described["psi_residual"] = float(self.psi_residual)
+        return described
+
+    def __repr__(self) -> str:
+        if self.psi is None or np.ndim(self.psi):
+            return self.name
+        second = "" if self.psi_residual is None else f", residual ψ = {self.psi_residual:.4g}"
+        return f"{self.name} (ψ = {self.psi:.4g}{second})"
+
+
+def _steps(matrices: Array, relative: float) -> tuple[Array, Array]:
+    """Return a small change in each element, on a new first axis, and its size."""
+    sizes = np.moveaxis(pack(relative * outer(np.sqrt(diagonal(matrices)))), -1, 0)
+    units = unpack(np.eye(len(sizes)), matrices.shape[-1])
+    units = units.reshape(len(sizes), *[1] * (matrices.ndim - 3), *units.shape[1:])
+    return units * sizes[..., None, None, None], sizes

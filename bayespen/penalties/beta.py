@@ -1,0 +1,290 @@
+"""Beta priors on the canonical eigenvalues."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayespen.arrays import Array
+from bayespen.errors import InputError
+from bayespen.penalties.base import MARGIN
+from bayespen.penalties.eigenvalues import EigenvaluePenalty
+
+# A shape of exactly 1 leaves an end of the range without a barrier. A steep parabola beyond it
+# then does the work of the wall, which Newton's method could not feel.
+_WALL = 1e5
+
+
+def _log_term(distance: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """Return −weight × log(distance) with two derivatives; NaN beyond a barrier."""
+    if (weight > 0.0).all():
+        slope = -weight / distance
+        return -weight * np.log(distance), slope, -slope / distance
+    safe = np.where(weight > 0.0, distance, 1.0)
+    wall = _WALL * ((weight <= 0.0) & (distance < 0.0))
+    return (
+        wall * distance**2 - weight * np.log(safe),
+        2.0 * wall * distance - weight / safe,
+        2.0 * wall + weight / safe**2,
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Beta(EigenvaluePenalty):
+    """−Σ[(α − 1) log x + (β − 1) log(1 − x)], with x the eigenvalue's place in a range."""
+
+    _step: ClassVar[float] = 1e-6
+
+    @property
+    def _scaled(self) -> bool:
+        """Whether the range is that of the unpenalized eigenvalues, and not 0 to 1."""
+        return False
+
+    @cached_property
+    def _exponents(self) -> tuple[Array, Array]:
+        """α − 1 and β − 1."""
+        raise NotImplementedError
+
+    @cached_property
+    def _range(self) -> tuple[Array, Array]:
+        """The lower end and the width."""
+        if not self._scaled:
+            return np.zeros(1), np.ones(1)
+        values = self.unpenalized.eigenvalues
+        return values[..., -1:], values[..., :1] - values[..., -1:]
+
+    @property
+    def uses_data(self) -> bool:
+        return self._scaled
+
+    @property
+    def support(self) -> tuple[float, float]:
+        low, width = self._range
+        return max(low.item(), MARGIN), min((low + width).item(), 1.0 - MARGIN)
+
+    def _need_spread(self) -> None:
+        values = self.unpenalized.eigenvalues
+        if (values[..., 0] - values[..., -1] < 1e-6).any():
+            cause = "there is only one" if values.shape[-1] == 1 else "they are all equal"
+            raise InputError(
+                f"The penalty {self.name} is built on the spread of the unpenalized canonical "
+                f"eigenvalues, and {cause}. Use beta-mild or a covariance penalty."
+            )
+
+    def check(self) -> None:
+        if self._scaled:
+            self._need_spread()
+
+    def _derivatives(self, values: Array, caution: Array | float | None) -> tuple[Array, ...]:
+        """Return 𝒫, its slopes and, unless ``caution`` is None, its curvature, all by x."""
+        low, width = self._range
+        place = (values - low) / width
+        near, far = _log_term(place, self._exponents[0]), _log_term(1 - place, self._exponents[1])
+        result = ((near[0] + far[0]).sum(axis=-1), near[1] - far[1])
+        if caution is None:
+            return result
+        return *result, (near[2] + far[2])[..., None] * np.eye(values.shape[-1])
+
+    def value_and_slopes(self, values: Array) -> tuple[Array, Array]:
+        value, slopes = self._derivatives(values, None)
+        psi = self.strengths[0]
+        return psi * value, slopes * (psi[..., None] / self._range[1])
+
+    def curvature(self, values: Array, caution: Array | float = 0.0) -> Array:
+        scale = self.strengths[0][..., None] / self._range[1] ** 2
+        return self._derivatives(values, caution)[2] * scale[..., None]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Beta(_Beta):
+    """A Beta prior of given shapes. At ψ = 2 the eigenvalues have exactly that distribution.
+
+    Parameters
+    ----------
+    alpha, beta
+        The shapes, each at least 1.
+    scaled
+        Spread the distribution over the range of the unpenalized eigenvalues, not over 0 to 1.
+    """
+
+    alpha: float = 2.0
+    beta: float = 2.0
+    scaled: bool = True
+
+    def __post_init__(self) -> None:
+        if not min(self.alpha, self.beta) >= 1.0:
+            raise InputError("The shapes alpha and beta must be at least 1, or there is no mode.")
+        super().__post_init__()
+
+    @property
+    def name(self) -> str:
+        """The name that results show."""
+        return "beta-range" if self.scaled else "beta"
+
+    @property
+    def _scaled(self) -> bool:
+        return self.scaled
+
+    @cached_property
+    def _exponents(self) -> tuple[Array, Array]:
+        return np.array([self.alpha - 1.0]), np.array([self.beta - 1.0])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BetaMoments(_Beta):
+    """A Beta prior whose shapes are fitted to the unpenalized eigenvalues by their moments.
+
+    Parameters
+    ----------
+    scaled
+        Work within the range of the unpenalized eigenvalues, moments included.
+    z
+        Added to both fitted shapes; at least 1.
+    """
+
+    scaled: bool = False
+    z: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.z >= 1.0:
+            raise InputError("z must be at least 1, or the prior may have no mode.")
+        super().__post_init__()
+
+    @property
+    def name(self) -> str:
+        """The name that results show."""
+        return "beta-moments-range" if self.scaled else "beta-moments"
+
+    @property
+    def uses_data(self) -> bool:
+        """Whether hyperparameters come from the unpenalized estimate."""
+        return True
+
+    @property
+    def _scaled(self) -> bool:
+        return self.scaled
+
+    def check(self) -> None:
+        """Refuse eigenvalues with no spread."""
+        self._need_spread()
+
+    @cached_property
+    def _exponents(self) -> tuple[Array, Array]:
+        places = (self.unpenalized.eigenvalues - self._range[0]) / self._range[1]
+        mean = places.mean(axis=-1, keepdims=True)
+        size = mean * (1.0 - mean) / places.var(axis=-1, keepdims=True) - 1.0
+        # With all values at the ends of the range, as two always are, the size is exactly zero.
+        size = np.where(size > 1e-4, size, 0.0)
+        return mean * size + (self.z - 1.0), (1.0 - mean) * size + (self.z - 1.0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BetaMild(_Beta):
+    """A mild Beta prior with its mode at the mean eigenvalue. It needs no tuning: ψ is 2.
+
+    Parameters
+    ----------
+    size
+        The prior sample size α + β, above 2.
+    centre
+        The prior's mode. By default, the mean of the unpenalized eigenvalues.
+    """
+
+    psi: Any = 2.0
+    size: float = 8.0
+    centre: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.size > 2.0 or not (self.centre is None or 0.0 < self.centre < 1.0):
+            raise InputError("The size must be above 2, and the centre between 0 and 1.")
+        super().__post_init__()
+
+    @property
+    def name(self) -> str:
+        """The name that results show."""
+        return "beta-mild"
+
+    @property
+    def uses_data(self) -> bool:
+        """Whether hyperparameters come from the unpenalized estimate."""
+        return self.centre is None
+
+    @cached_property
+    def _exponents(self) -> tuple[Array, Array]:
+        centre = self.unpenalized.eigenvalues if self.centre is None else np.array([self.centre])
+        centre = centre.mean(axis=-1, keepdims=True)
+        return (self.size - 2.0) * centre, (self.size - 2.0) * (1.0 - centre)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}, prior sample size {self.size:g}"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BetaOrder(_Beta):
+    """Give the i-th eigenvalue the Beta distribution of an order statistic, within their range.
+
+    Parameters
+    ----------
+    z
+        Added to both shapes, which draws the distributions together.
+    ascending
+        Count i from the smallest eigenvalue, as true order statistics do; this keeps the values
+        apart. The default counts from the largest, which shrinks and gives Meyer's results.
+    rounding
+        In the default order the penalty has a kink where eigenvalues meet. It is rounded off over
+        this distance on the logit scale.
+    """
+
+    z: float = 0.0
+    ascending: bool = False
+    rounding: float = 1e-4
+
+    def __post_init__(self) -> None:
+        if not (self.z >= 0.0 and self.rounding > 0.0):
+            raise InputError("z must be 0 or more, and the rounding positive.")
+        super().__post_init__()
+
+    def smooth(self) -> Self:
+        """Return the penalty with its kinks rounded off widely, for measures of curvature."""
+        return replace(self, rounding=max(self.rounding, 1.0))
+
+    @property
+    def name(self) -> str:
+        """The name that results show."""
+        return "beta-order" + "-smooth" * (self.z > 0.0) + "-ascending" * self.ascending
+
+    @property
+    def _scaled(self) -> bool:
+        return True
+
+    @cached_property
+    def _exponents(self) -> tuple[Array, Array]:
+        below = np.arange(self.unpenalized.rank)[::-1]
+        if self.ascending:
+            return self.z + below, self.z + below[::-1]
+        return (np.array([self.z + below.mean()]),) * 2
+
+    def _derivatives(self, values: Array, caution: Array | float | None) -> tuple[Array, ...]:
+        result = super()._derivatives(values, caution)
+        if self.ascending:
+            return result
+        # The weights are linear in the rank, so their departure from the mean weight sums to
+        # ½ Σ_{i<j} |logit xᵢ − logit xⱼ|. That needs no sorting, and shows the kink at ties.
+        place = (values - self._range[0]) / self._range[1]
+        logit, rate = np.log(place / (1.0 - place)), 1.0 / (place * (1.0 - place))
+        gaps = logit[..., :, None] - logit[..., None, :]
+        lengths = np.sqrt(gaps**2 + self.rounding**2)
+        signs = gaps / lengths
+        pull = 0.5 * signs.sum(axis=-1)
+        value = result[0] + 0.25 * (lengths.sum(axis=(-1, -2)) - values.shape[-1] * self.rounding)
+        if caution is None:
+            return value, result[1] + pull * rate
+        identity = np.eye(values.shape[-1])
+        bend = 0.5 * (1.0 - (1.0 - np.asarray(caution)[..., None, None]) * signs**2) / lengths
+        bend = identity * (bend.sum(axis=-1) + pull * (2.0 * place - 1.0))[..., None] - bend
+        return (
+            value,
+            result[1] + pull * rate,
+            result[2] + bend * rate[..., None] * rate[..., None, :],
+        )

@@ -1,0 +1,66 @@
+"""Turn a name or an object into a penalty."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bayespen.errors import InputError, some, unknown
+from bayespen.penalties.base import Penalty, Reference
+from bayespen.penalties.beta import Beta, BetaMild, BetaMoments, BetaOrder
+from bayespen.penalties.normal import Eigen, LogEigen
+from bayespen.penalties.wishart import Correlation, Covariance
+
+_BOTH = ("genetic", "residual")
+
+# The twelve of Meyer (2011), in the order of her tables.
+MEYER = (
+    Eigen(),
+    LogEigen(),
+    LogEigen(both=True),
+    Beta(),
+    BetaMoments(),
+    BetaMoments(scaled=True),
+    BetaOrder(),
+    BetaOrder(z=1.0),
+    Covariance(),
+    Covariance(terms=_BOTH),
+    Correlation(),
+    Correlation(terms=_BOTH),
+)
+_FURTHER = (BetaMild(), BetaOrder(ascending=True))
+
+_BY_NAME = {penalty.name: penalty for penalty in (*MEYER, *_FURTHER)}
+NAMES = tuple(_BY_NAME)
+
+
+def resolve(penalty: str | Penalty, psi: float | Sequence[float] | None = None) -> Penalty:
+    """Return the penalty of a name or object, at ψ (or a genetic and a residual ψ) if given."""
+    if not isinstance(penalty, Penalty):
+        if not isinstance(penalty, str) or penalty.casefold() not in _BY_NAME:
+            raise unknown("penalty", penalty, NAMES)
+        penalty = _BY_NAME[penalty.casefold()]
+    if psi is None:
+        return penalty
+    if not isinstance(psi, Sequence) or isinstance(psi, str):
+        return replace(penalty, psi=psi, psi_residual=None)
+    if len(psi) != 2:
+        raise InputError("psi is one number, or two: for the genetic and the residual part.")
+    return replace(penalty, psi=psi[0], psi_residual=psi[1])
+
+
+def bind(penalty: Penalty, reference: Reference) -> Penalty:
+    """Give a penalty its hyperparameters, unless it has them already, and check that it applies."""
+    held = penalty.reference
+    if held is None or not penalty.uses_data:
+        penalty = replace(penalty, reference=reference)
+    elif (held.traits, held.terms, held.rank) != (
+        reference.traits,
+        reference.terms,
+        reference.rank,
+    ):
+        raise InputError(
+            f"This {penalty.name} penalty took its hyperparameters from a fit of "
+            f"{some(held.traits)} with the terms {some(held.terms)} at rank {held.rank}, and this "
+            "model differs. Give the penalty by name, with psi."
+        )
+    penalty.check()
+    return penalty

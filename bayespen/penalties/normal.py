@@ -1,0 +1,65 @@
+"""Normal priors on the canonical eigenvalues: penalties on their spread."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bayespen.arrays import Array
+from bayespen.penalties.eigenvalues import EigenvaluePenalty
+
+
+def _spread(values: Array, psi: Array) -> tuple[Array, Array]:
+    """Return ψΣ(x − x̄)² and its slopes."""
+    deviations = values - values.sum(axis=-1, keepdims=True) / values.shape[-1]
+    weighted = psi[..., None] * deviations
+    return (weighted * deviations).sum(axis=-1), 2.0 * weighted
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Eigen(EigenvaluePenalty):
+    """The spread of the canonical eigenvalues, S(λ): bending within REML."""
+
+    _step: ClassVar[float] = 1e-6
+
+    @property
+    def name(self) -> str:
+        """The name that results show."""
+        return "eigen"
+
+    def value_and_slopes(self, values: Array) -> tuple[Array, Array]:
+        """Return ψ𝒫 and its derivatives by the eigenvalues."""
+        return _spread(values, self.strengths[0])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LogEigen(EigenvaluePenalty):
+    """The spread of the logarithms of the canonical eigenvalues, S(log λ).
+
+    Parameters
+    ----------
+    both
+        Add the residual part, S(log(1 − λ)).
+    """
+
+    both: bool = False
+
+    _step: ClassVar[float] = 1e-6
+
+    @property
+    def name(self) -> str:
+        """The name that results show."""
+        return "log-eigen-both" if self.both else "log-eigen"
+
+    @property
+    def has_residual_part(self) -> bool:
+        """Whether ``psi_residual`` means anything."""
+        return self.both
+
+    def value_and_slopes(self, values: Array) -> tuple[Array, Array]:
+        """Return ψ𝒫 and its derivatives by the eigenvalues."""
+        value, slopes = _spread(np.log(values), self.strengths[0])
+        if not self.both:
+            return value, slopes / values
+        more, further = _spread(np.log1p(-values), self.strengths[1])
+        return value + more, slopes / values - further / (1.0 - values)

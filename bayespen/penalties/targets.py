@@ -1,0 +1,90 @@
+"""The matrices towards which a penalty shrinks."""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespen.arrays import Array, correlation, diagonal, outer, symmetrize, transpose
+from bayespen.errors import InputError, some, unknown
+from bayespen.penalties.base import Reference
+
+_NAMES = ("phenotypic", "diagonal", "compound-symmetric", "factor-analytic-1")
+
+# A fitted structure keeps this share of each variance specific, so that it has an inverse.
+_LEAST_SPECIFIC = 0.02
+
+
+def _compound_symmetric(correlations: Array) -> Array:
+    """Give every pair of traits the mean correlation."""
+    size = correlations.shape[-1]
+    pairs = max(size - 1, 1)
+    mean = (correlations.sum(axis=(-1, -2), keepdims=True) - size) / (size * pairs)
+    mean = np.clip(mean, (_LEAST_SPECIFIC - 1.0) / pairs, 1.0 - _LEAST_SPECIFIC)
+    return mean + (1.0 - mean) * np.eye(size)
+
+
+def _factor_analytic(correlations: Array, factors: int) -> Array:
+    """Fit ΓΓ' + Ψ by least squares (iterated principal axes), which a singular matrix allows."""
+    identity = np.eye(correlations.shape[-1])
+    shared = np.abs(correlations - identity).max(axis=-1)
+    for _ in range(2000):
+        values, vectors = np.linalg.eigh(correlations + identity * (shared - 1.0)[..., None])
+        loadings = vectors[..., -factors:] * np.sqrt(np.maximum(values[..., None, -factors:], 0.0))
+        total = (loadings**2).sum(axis=-1)
+        previous, shared = shared, np.minimum(total, 1.0 - _LEAST_SPECIFIC)
+        if np.abs(shared - previous).max() < 1e-10:
+            break
+    loadings *= np.sqrt(shared / np.maximum(total, 1e-300))[..., None]
+    return loadings @ transpose(loadings) + identity * (1.0 - shared)[..., None]
+
+
+@lru_cache(maxsize=8)
+def _structured(name: str, term: str, reference: Reference) -> Array:
+    matrix = reference.matrices[..., reference.terms.index(term), :, :]
+    size, correlations = matrix.shape[-1], correlation(matrix)
+    if name == "diagonal":
+        fitted = np.eye(size)
+    elif name == "compound-symmetric":
+        fitted = _compound_symmetric(correlations)
+    elif match := re.fullmatch(r"factor-analytic(?:-(\d+))?", name):
+        factors = int(match[1] or 1)
+        if not 0 < factors < size:
+            raise InputError(f"The target {name} needs at least one factor, and more traits.")
+        fitted = _factor_analytic(correlations, factors)
+    else:
+        raise unknown("target", name, _NAMES)
+    return fitted * outer(np.sqrt(diagonal(matrix)))
+
+
+def _given(target: Any, traits: tuple[str, ...]) -> Array:
+    if isinstance(target, pd.DataFrame):
+        if absent := [t for t in traits if t not in target.index or t not in target.columns]:
+            raise InputError(f"The target matrix has no row and column for {some(absent)}.")
+        target = target.loc[list(traits), list(traits)]
+    try:
+        matrix = np.array(target, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("The target must be a matrix of numbers, or a name.") from None
+    if matrix.shape != (len(traits), len(traits)):
+        raise InputError(f"The target has shape {matrix.shape}, for {len(traits)} traits.")
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0.0).all()):
+        raise InputError("The target matrix needs finite entries and a positive diagonal.")
+    scaled = correlation(matrix)
+    if np.abs(scaled - scaled.T).max() > 1e-6:
+        raise InputError("The target matrix is not symmetric.")
+    if (least := np.linalg.eigvalsh(scaled)[0]) <= 1e-10:
+        raise InputError(
+            f"The target matrix is not positive definite: as correlations, its smallest "
+            f"eigenvalue is {least:.3g}."
+        )
+    return symmetrize(matrix)
+
+
+def resolve_target(target: Any, term: str, reference: Reference) -> Array:
+    """Return the matrix that a name or a user's matrix stands for."""
+    if not isinstance(target, str):
+        return _given(target, reference.traits)
+    return reference.phenotypic if target == "phenotypic" else _structured(target, term, reference)

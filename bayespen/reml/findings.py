@@ -1,0 +1,101 @@
+"""Build a `Fit` from an optimum, and say in plain words what is special about it."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bayespen.arrays import Array
+from bayespen.errors import ConvergenceWarning, some
+from bayespen.model import Model
+from bayespen.penalties.base import Penalty
+from bayespen.reml.optimizer import Optimum
+from bayespen.reml.precision import sampling_covariance
+from bayespen.reml.problem import Problem, unestimable
+from bayespen.reml.result import Fit
+from bayespen.statistics.variables import Labels
+
+
+def _boundary(problem: Problem, ranks: Array, penalized: bool) -> Iterator[str]:
+    size = len(problem.traits)
+    lost = [
+        f"the {term} {'variance' if size == 1 else 'matrix'} is zero"
+        if rank == 0
+        else f"the {term} matrix has rank {rank} of {size}"
+        for term, rank, allowed in zip(problem.terms, ranks, problem.space.ranks, strict=True)
+        if rank < allowed
+    ]
+    if lost:
+        cure = " A penalty, such as correlation-both or log-eigen, gives a better estimate."
+        yield (
+            f"The maximum is on the boundary: {' and '.join(lost)}. Standard errors are only a "
+            f"rough guide there.{cure * (size > 1 and not penalized)}"
+        )
+
+
+def unestimable_notes(model: Model, fate: str) -> Iterator[str]:
+    """Name the covariances about which the data say nothing, and what becomes of them."""
+    for term, marks in zip(model.terms, unestimable(model), strict=True):
+        if marks.any():
+            pairs = (
+                f"{model.traits[j]} with {model.traits[i]}" for i, j in np.argwhere(np.tril(marks))
+            )
+            yield (
+                f"The {term} covariance of {some(pairs)} cannot be estimated, as the traits are "
+                f"never recorded together. It is {fate}."
+            )
+
+
+def conclude(
+    model: Model,
+    problem: Problem,
+    optimum: Optimum,
+    penalty: Penalty | None = None,
+    tuning: str | None = None,
+    notes: Iterable[str] = (),
+) -> Fit:
+    """Add standard errors and notes to the first point of an optimum; warn if not converged."""
+    matrices, space = optimum.matrices[0].copy(), problem.space
+    penalized = penalty is not None and bool(np.any(penalty.strengths))
+    ranks = space.attained_ranks(matrices)
+    covariance = sampling_covariance(problem, matrices, penalty)
+    converged = bool(optimum.converged[0] and problem.unpenalized.converged[0])
+    said = [*_boundary(problem, ranks, penalized), *unestimable_notes(model, "fixed at 0"), *notes]
+    if np.isnan(covariance).any():
+        said.append(
+            "The data do not determine every covariance separately; those have no standard error."
+        )
+    if penalized and penalty is not None and penalty.uses_data:
+        said.append(
+            "The penalty takes its centre from the unpenalized fit, so the data are used twice "
+            "and standard errors are somewhat too small."
+        )
+    if (scale := Labels.of(model).genetic_scale) != 1.0:
+        said.append(
+            f"Heritability counts the genetic variance 1 + f = {scale:.4g} times, the mean "
+            "diagonal of the relationship matrix."
+        )
+    if not converged:
+        failure = (
+            "The fit did not converge, so these are not the estimates. Try fewer traits or "
+            "random terms, or a penalty."
+        )
+        said.insert(0, failure)
+        warnings.warn(failure, ConvergenceWarning, stacklevel=3)
+    matrices.flags.writeable = False
+    return Fit(
+        model=model,
+        log_likelihood=float(optimum.log_likelihood[0]),
+        converged=converged,
+        iterations=int(optimum.evaluations[0]),
+        penalty=penalty,
+        tuning=tuning,
+        ranks=dict(zip(model.terms, map(int, ranks), strict=True)),
+        on_boundary=bool((ranks < space.ranks).any()),
+        notes=tuple(said),
+        _matrices=matrices,
+        _covariance=covariance,
+        _allowed_ranks=space.ranks,
+        _fixed=problem.fixed,
+        _engine=problem.engine.name,
+    )

@@ -1,0 +1,82 @@
+"""The sampling covariance of the estimates, and the delta method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespen.arrays import Array, diagonal, outer, pack, unpack
+from bayespen.penalties.base import Penalty
+from bayespen.reml.problem import Problem
+from bayespen.reml.space import Factors
+from bayespen.statistics.variables import Labels
+
+
+def information_at(problem: Problem, matrices: Array, penalty: Penalty | None) -> Array:
+    """Return the average information of the elements, plus the penalty's curvature."""
+    information = problem.engine.evaluate(matrices).information
+    if penalty is None or not np.any(penalty.strengths):
+        return information
+    # A kink would pin tied eigenvalues together, which says nothing of their uncertainty.
+    with np.errstate(all="ignore"):
+        curvature = 0.5 * penalty.smooth().hessian(matrices)
+    scale = outer(np.sqrt(np.abs(diagonal(information)) + np.abs(diagonal(curvature)) + 1e-300))
+    total = (information + curvature) / scale
+    if np.linalg.eigvalsh(total)[0] > 0.0:
+        return total * scale
+    # On the boundary the sum need not be positive; keep the part of the penalty that is.
+    values, vectors = np.linalg.eigh(curvature / scale)
+    return information + (vectors * np.maximum(values, 0.0)) @ vectors.T * scale
+
+
+def generalized_inverse(information: Array) -> tuple[Array, Array]:
+    """Invert in a way that ignores units; also mark the parameters that are not determined."""
+    scale = np.sqrt(np.maximum(np.diag(information), 0.0))
+    scale[scale == 0.0] = 1.0
+    values, vectors = np.linalg.eigh(information / outer(scale))
+    kept = values > 1e-13 * values[-1]
+    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+    return inverse / outer(scale), (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-4
+
+
+def sampling_covariance(problem: Problem, matrices: Array, penalty: Penalty | None) -> Array:
+    """Return the covariance matrix of the elements: zero where fixed, NaN where undetermined."""
+    information, space = information_at(problem, matrices, penalty), problem.space
+    basis = np.eye(len(information))[:, ~pack(problem.fixed)]
+    if space.reduced:
+        # A matrix of reduced rank varies only along its factor.
+        factors = Factors.of(space.excess(matrices)[None], space.ranks)
+        reduced = np.array(space.ranks) < space.traits
+        along = factors.jacobian(np.eye(len(reduced)))[0][:, reduced[factors.terms]]
+        whole = np.repeat(~reduced, len(information) // len(reduced))
+        basis = np.hstack([basis[:, whole @ basis > 0.0], along[:, np.abs(along).any(axis=0)]])
+    inverse, loose = generalized_inverse(basis.T @ information @ basis)
+    covariance = basis @ inverse @ basis.T
+    undetermined = np.flatnonzero(np.abs(basis[:, loose]).any(axis=1))
+    covariance[undetermined, undetermined] = np.nan
+    return covariance
+
+
+def delta_errors(
+    function: Callable[[xr.Dataset], Any], labels: Labels, matrices: Array, covariance: Array
+) -> Any:
+    """Return the standard error of a function of the named variables, by central differences."""
+    variances = diagonal(matrices)
+    sizes = 1e-5 * pack(outer(np.sqrt(np.maximum(variances, 1e-4 * variances.sum(axis=0)))))
+    known = np.nan_to_num(covariance) / outer(sizes)
+    # Stepping along the principal axes of the covariance keeps a reduced rank, to first order.
+    values, vectors = np.linalg.eigh(known)
+    loose = np.isnan(np.diag(covariance))
+    axes = np.vstack([vectors.T[values > 1e-14 * values[-1]], np.eye(len(sizes))[loose]])
+    steps = unpack(axes * sizes, matrices.shape[-1])
+    ahead, behind = (function(labels.dataset(matrices + s * steps, ["draw"])) for s in (1, -1))
+    changes = (0.5 * (ahead - behind)) ** 2
+    count = len(axes) - loose.sum()
+    weights = xr.DataArray(
+        np.append(values[len(values) - count :], np.zeros(loose.sum())), dims="draw"
+    )
+    errors = np.sqrt((changes * weights).sum("draw", skipna=False))
+    if loose.any():
+        errors = errors.where(changes.isel(draw=slice(count, None)).sum("draw") == 0.0)
+    return errors

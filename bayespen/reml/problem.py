@@ -1,0 +1,159 @@
+"""A model's estimation problem: its engine, its space and its constraints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayespen.arrays import Array
+from bayespen.errors import InputError, unknown
+from bayespen.likelihood import Engine, engine_for
+from bayespen.model import Model
+from bayespen.penalties.base import Penalty, Reference
+from bayespen.reml.constraints import Constraint, maximize_subject_to, zeros
+from bayespen.reml.optimizer import Cost, Optimum
+from bayespen.reml.space import Space
+
+
+def unestimable(model: Model) -> Array:
+    """Mark the covariances of pairs of traits that no level of a term has both of."""
+    design = model.design
+    seen = ~np.isnan(design.y)
+    marks = np.zeros((len(model.terms), *[seen.shape[1]] * 2), bool)
+    if seen.all():
+        return marks
+    marks[-1] = seen.T.astype(float) @ seen == 0
+    for place, term in enumerate(design.terms):
+        if term.relationship is None:
+            held = np.stack([np.bincount(term.codes, column) > 0 for column in seen.T])
+            marks[place] = held.astype(float) @ held.T == 0
+    return marks
+
+
+def _ranks(model: Model, rank: int | Mapping[str, int] | None) -> tuple[int, ...]:
+    size = len(model.traits)
+    given = rank if isinstance(rank, Mapping) else {} if rank is None else {"genetic": rank}
+    for term, value in given.items():
+        if term not in model.terms[:-1]:
+            raise unknown("term whose rank can be reduced", term, model.terms[:-1])
+        if not isinstance(value, Integral) or not 1 <= value <= size:
+            raise InputError(f"The {term} rank must be a whole number from 1 to {size}: {value!r}.")
+    return tuple(int(given.get(term, size)) for term in model.terms)
+
+
+def _zeros(model: Model, structure: Mapping[str, Any] | None) -> Array:
+    size = len(model.traits)
+    marks = np.zeros((len(model.terms), size, size), bool)
+    for term, pairs in (structure or {}).items():
+        if term not in model.terms:
+            raise unknown("term", term, model.terms, "the model")
+        mark = marks[model.terms.index(term)]
+        if isinstance(pairs, str):
+            if pairs != "diagonal":
+                raise unknown("structure", pairs, ["diagonal"])
+            mark[:] = ~np.eye(size, dtype=bool)
+            continue
+        for pair in pairs:
+            if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
+                raise InputError(f"A covariance is named by two different traits, not by {pair!r}.")
+            for trait in pair:
+                if trait not in model.traits:
+                    raise unknown("trait", trait, model.traits, "the model")
+            i, j = map(model.traits.index, pair)
+            mark[i, j] = mark[j, i] = True
+    return marks
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What to maximize, and over what.
+
+    Attributes
+    ----------
+    fixed
+        (terms, q, q): the covariances held at zero.
+    records
+        The number of records, which sets the weight of constraints.
+    further
+        Other constraints, as a profile likelihood needs.
+    """
+
+    traits: tuple[str, ...]
+    terms: tuple[str, ...]
+    engine: Engine
+    space: Space
+    fixed: Array
+    records: int
+    further: Sequence[Constraint] = field(default=())
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        rank: int | Mapping[str, int] | None = None,
+        zero: Mapping[str, Any] | None = None,
+    ) -> "Problem":
+        """Set up the problem of a model, with the structure that `fit` was given."""
+        if not isinstance(model, Model):
+            raise InputError(f"Expected a bayespen Model, not {type(model).__name__}.")
+        space = Space(len(model.traits), _ranks(model, rank))
+        fixed = _zeros(model, zero)
+        for term, most, marks in zip(model.terms, space.ranks, fixed, strict=True):
+            if most < space.traits and marks.any():
+                raise InputError(f"The {term} matrix can have a reduced rank or zeros, not both.")
+        engine = engine_for(model.design)
+        fixed |= unestimable(model) & (np.array(space.ranks) == space.traits)[:, None, None]
+        return cls(model.traits, model.terms, engine, space, fixed, model.n_records)
+
+    def take(self, index: Array) -> "Problem":
+        """Select data sets, where the engine holds many."""
+        return replace(self, engine=self.engine.take(index))
+
+    def solve(self, costs: Sequence[Cost], start: Array, near: bool = False) -> Optimum:
+        """Maximize from ``start``, of shape (problems, terms, q, q)."""
+        held = [zeros(self.fixed, start[0].sum(axis=0))] if self.fixed.any() else []
+        optimum = maximize_subject_to(
+            [*held, *self.further], 4.0 * self.records, self.engine, costs, self.space, start, near
+        )
+        optimum.matrices[:, self.fixed] = 0.0
+        return optimum
+
+    @cached_property
+    def unpenalized(self) -> Optimum:
+        """The REML estimate."""
+        count, size = len(self.terms), self.space.traits
+        shares = np.append(np.full(count - 1, 0.4 / (count - 1)), 0.6)
+        start = shares[:, None, None] * self.engine.spread()
+        start = np.where(self.fixed.any(axis=(1, 2), keepdims=True), start * np.eye(size), start)
+        if not self.space.reduced:
+            return self.solve([], start[None])
+        # The leading directions at full rank lead to the highest of the reduced maxima.
+        full = replace(self, space=Space(size, (size,) * count)).unpenalized
+        return self.solve([], self.space.project(full.matrices))
+
+    @property
+    def reference(self) -> Reference:
+        """The REML estimate, as penalties take it."""
+        return Reference(self.traits, self.terms, self.unpenalized.matrices[0], self.space.ranks[0])
+
+    def bent(self, penalty: Penalty) -> Array:
+        """Return a start inside the penalty's domain: the REML estimate, drawn towards P."""
+        matrices = self.unpenalized.matrices
+        count, rank = len(matrices), self.space.ranks[0]
+        values, vectors = self.space.spectra(matrices)
+        shares = np.maximum(values.mean(axis=-1, keepdims=True), 0.01)
+        bent = 0.7 * values + 0.3 * shares
+        # A penalty on a range has no value outside it, and the range may be that of other data.
+        held = np.broadcast_to(penalty.unpenalized.eigenvalues, (count, rank))[:, ::-1]
+        if penalty.uses_data and penalty.base_measure == "canonical":
+            bent[:, 0, -rank:] = 0.7 * held + 0.3 * held.mean(axis=-1, keepdims=True)
+        bent *= np.arange(self.space.traits)[::-1] < np.array(self.space.ranks)[:, None]
+        parts = (vectors * bent[..., None, :]) @ vectors.swapaxes(-1, -2)
+        # Rescale the other terms to what the genetic one leaves of P, so that λ is as chosen.
+        left = np.linalg.cholesky(matrices.sum(axis=1) - parts[:, 0])
+        change = (left @ np.linalg.inv(np.linalg.cholesky(parts[:, 1:].sum(axis=1))))[:, None]
+        parts[:, 1:] = change @ parts[:, 1:] @ change.swapaxes(-1, -2)
+        return parts if self.space.is_inside(parts).all() else self.space.project(parts)

@@ -1,0 +1,143 @@
+"""The parameter space, and its coordinates: pivoted Cholesky factors.
+
+Each covariance matrix is Σₖ = Sₖ + εₖP with Sₖ = LₖLₖ' semi-definite. The floors ε keep the
+canonical eigenvalues within their limits in any units, and a maximum on the boundary is an
+ordinary one in L, with a zero on the diagonal.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayespen.arrays import Array, diagonal, outer, triangle
+from bayespen.kernels.stacks import invert
+from bayespen.penalties.base import MARGIN
+
+# Further terms may vanish; a trace of variance keeps their correlations defined.
+_TRACE = 1e-8
+
+
+@dataclass(frozen=True)
+class Space:
+    """The semi-definite matrices of at most the given ranks, one for each term."""
+
+    traits: int
+    ranks: tuple[int, ...]
+
+    @cached_property
+    def floors(self) -> Array:
+        """ε for each term; zero for one of reduced rank."""
+        floors = np.full(len(self.ranks), _TRACE)
+        floors[[0, -1]] = MARGIN
+        return floors * (np.array(self.ranks) == self.traits)
+
+    @cached_property
+    def coupling(self) -> Array:
+        """The matrix that takes the terms' S to their Σ."""
+        return np.eye(len(self.ranks)) + self.floors[:, None] / (1.0 - self.floors.sum())
+
+    @property
+    def reduced(self) -> bool:
+        """Whether any term is of reduced rank."""
+        return min(self.ranks) < self.traits
+
+    def excess(self, matrices: Array) -> Array:
+        """Return S from Σ."""
+        return matrices - self.floors[:, None, None] * matrices.sum(axis=-3, keepdims=True)
+
+    def restore(self, excess: Array) -> Array:
+        """Return Σ from S."""
+        total = excess.sum(axis=-3, keepdims=True) / (1.0 - self.floors.sum())
+        return excess + self.floors[:, None, None] * total
+
+    def is_inside(self, matrices: Array) -> Array:
+        """Return whether each point is off the boundary."""
+        return np.isfinite(invert(self.excess(matrices))[1].sum(axis=-1))
+
+    def spectra(self, matrices: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues of each S relative to P, ascending, and vectors to rebuild it."""
+        root = np.linalg.cholesky(matrices.sum(axis=-3, keepdims=True))
+        whiten = np.linalg.inv(root)
+        values, vectors = np.linalg.eigh(whiten @ self.excess(matrices) @ whiten.swapaxes(-1, -2))
+        return values, root @ vectors
+
+    def project(self, matrices: Array) -> Array:
+        """Return a nearby point of the space, keeping the leading directions of each term."""
+        values, vectors = self.spectra(matrices)
+        kept = np.arange(self.traits)[::-1] < np.array(self.ranks)[:, None]
+        values = np.maximum(values, 0.0) * kept
+        return self.restore((vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2))
+
+    def attained_ranks(self, matrices: Array) -> Array:
+        """Count for each term the directions in which it is off its floor."""
+        return (self.spectra(matrices)[0] > 1e-6).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """Pivoted Cholesky factors of a stack of points, and their free entries.
+
+    Attributes
+    ----------
+    factors
+        (points, terms, q, q), with rows in the traits' own order.
+    rows
+        (points, parameters): the row of each free entry.
+    terms, columns, leading
+        For each free entry: its term, its column, and whether it is the column's pivot.
+    """
+
+    factors: Array
+    rows: Array
+    terms: Array
+    columns: Array
+    leading: Array
+
+    @classmethod
+    def of(cls, excess: Array, ranks: tuple[int, ...]) -> "Factors":
+        """Factorize, pivoting on the largest share of a trait's phenotypic variance."""
+        count, terms, size, _ = excess.shape
+        scale = np.sqrt(diagonal(excess).sum(axis=1, keepdims=True))
+        rest = (excess / outer(scale)).reshape(-1, size, size)
+        factors, every = np.zeros(rest.shape), np.arange(len(rest))
+        pivots, free = np.empty(rest.shape[:2], int), np.ones(rest.shape[:2], bool)
+        for j in range(size):
+            pivot = pivots[:, j] = np.where(free, diagonal(rest), -np.inf).argmax(axis=1)
+            height = rest[every, pivot, pivot]
+            column = rest[every, pivot] * free / np.sqrt(np.maximum(height, 1e-14))[:, None]
+            factors[:, :, j] = column = column * (height > 1e-14)[:, None]
+            rest = rest - outer(column)
+            free[every, pivot] = False
+        allowed = np.arange(size) < np.array(ranks)[:, None]
+        factors = factors.reshape(excess.shape) * scale[..., None] * allowed[:, None]
+        i, j_ = triangle(size)
+        term, entry = allowed[:, j_].nonzero()
+        rows = pivots.reshape(count, terms, size)[:, term, i[entry]]
+        return cls(factors, rows, term, j_[entry], (i == j_)[entry])
+
+    def jacobian(self, coupling: Array) -> Array:
+        """Return the derivative of the elements of Σ by the free entries."""
+        i, j = triangle(self.factors.shape[-1])
+        columns = self.factors.swapaxes(-1, -2)[:, self.terms, self.columns].swapaxes(-1, -2)
+        rows = self.rows[:, None]
+        own = (rows == i[:, None]) * columns[:, j] + (rows == j[:, None]) * columns[:, i]
+        spread = coupling[:, None, self.terms] * own[:, None]
+        return spread.reshape(len(own), -1, own.shape[-1])
+
+    def columnwise(self, matrices: Array) -> Array:
+        """Return the matrix of the form Σₖ tr(Δₖ'MₖΔₖ) in the free entries of Δ."""
+        same = (self.terms == self.terms[:, None]) & (self.columns == self.columns[:, None])
+        left, right = same.nonzero()
+        form = np.zeros((len(self.rows), *same.shape))
+        points = np.arange(len(form))[:, None]
+        form[:, left, right] = matrices[
+            points, self.terms[left], self.rows[:, left], self.rows[:, right]
+        ]
+        return form
+
+    def scatter(self, entries: Array) -> Array:
+        """Arrange values of the free entries as factors."""
+        result = np.zeros(self.factors.shape)
+        result[np.arange(len(result))[:, None], self.terms, self.rows, self.columns] = entries
+        return result

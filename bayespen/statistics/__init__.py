@@ -1,0 +1,1 @@
+"""Functions of covariance matrices, for estimates and for draws alike."""

@@ -1,0 +1,72 @@
+"""Named variables as tables and as JSON."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayespen.arrays import Array, triangle
+from bayespen.display import number
+from bayespen.statistics.variables import MATRIX
+
+
+def jsonable(value: Any) -> Any:
+    """Convert arrays and containers to what JSON holds; a number that is not finite is None."""
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, xr.DataArray | pd.Series | pd.DataFrame | np.ndarray | np.generic):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _distinct(array: xr.DataArray) -> tuple[list[tuple[str, str]], Array]:
+    """Return the labels and values of an array's entries, a symmetric matrix's only once."""
+    if set(array.dims) == set(MATRIX):
+        rows, columns = triangle(array.shape[0])
+        if str(array.name).endswith("correlation"):
+            rows, columns = rows[rows > columns], columns[rows > columns]
+        names = array[MATRIX[0]].to_numpy()
+        pairs = [(str(names[j]), str(names[i])) for i, j in zip(rows, columns, strict=True)]
+        return pairs, array.to_numpy()[rows, columns]
+    axes = [[str(label) for label in array[dim].to_numpy()] for dim in array.dims]
+    labels = [[axis[i] for axis, i in zip(axes, at, strict=True)] for at in np.ndindex(array.shape)]
+    return [("".join(at[:1]), ", ".join(at[1:])) for at in labels], array.to_numpy().ravel()
+
+
+def long_table(**columns: xr.Dataset) -> pd.DataFrame:
+    """Put datasets of the same variables side by side, with a row for each distinct quantity.
+
+    The first columns are ``statistic``, ``first`` and ``second``: the variable and its labels.
+    """
+    parts = []
+    for name in next(iter(columns.values())):
+        found = {column: _distinct(data[name]) for column, data in columns.items()}
+        labels = next(iter(found.values()))[0]
+        part = pd.DataFrame(labels, columns=["first", "second"], dtype=str)
+        part.insert(0, "statistic", str(name))
+        parts.append(part.assign(**{column: values for column, (_, values) in found.items()}))
+    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+
+
+def triangle_table(
+    values: xr.DataArray, errors: xr.DataArray, fixed: Array | None = None, diagonal: bool = True
+) -> pd.DataFrame:
+    """Write a vector, or a matrix's lower triangle, as ``value (error)``."""
+    names = list(values[values.dims[0]].to_numpy())
+
+    def cell(at: tuple[int, ...]) -> str:
+        if fixed is not None and fixed[at]:
+            return "0 (fixed)"
+        return f"{number(values.data[at])} ({number(errors.data[at]) or 'unknown'})"
+
+    if values.ndim == 1:
+        return pd.DataFrame({"": [cell((i,)) for i in range(len(names))]}, names)
+    span = range(len(names))
+    rows = [[cell((i, j)) if j < i + diagonal else "" for j in span] for i in span]
+    table = pd.DataFrame(rows, names, names)
+    return table if diagonal else table.iloc[1:, :-1]
