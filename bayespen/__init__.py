@@ -9,14 +9,19 @@ __version__ = "0.1.0"
 # does not pay for PyMC.
 _HOMES = {
     "BayespenWarning": "errors",
+    "Comparison": "report",
     "ConvergenceWarning": "errors",
     "Fit": "reml",
     "InputError": "errors",
     "Model": "model",
     "Pedigree": "relationship",
     "RelationshipMatrix": "relationship",
+    "compare": "report",
+    "example": "study",
     "fit": "reml",
     "read_pedigree": "io",
+    "simulate": "study",
+    "simulate_half_sibs": "study",
 }
 
 _PACKAGES = ("penalties", "statistics")

@@ -1,0 +1,5 @@
+"""Tables and plots of results."""
+
+from bayespen.report.comparison import Comparison, compare
+
+__all__ = ["Comparison", "compare"]

@@ -1,0 +1,87 @@
+"""Draws as JSON and as status lines."""
+
+import json
+from typing import Any
+
+import xarray as xr
+
+from bayespen.display import count
+from bayespen.statistics.tables import jsonable
+from bayespen.statistics.variables import SAMPLE, TRAIT, as_dataset, terms_of
+
+LEVEL = 0.95
+_DIAGNOSTICS = ("max_rhat", "min_ess_bulk", "divergences")
+
+
+def sample_dims(variables: xr.Dataset | xr.DataArray) -> list[str]:
+    """Return the dimensions that run over draws."""
+    return [dim for dim in SAMPLE if dim in variables.dims]
+
+
+def describe_draws(variables: xr.Dataset, level: float = LEVEL) -> dict[str, xr.Dataset]:
+    """Return the mean, the standard deviation and the ends of the central interval."""
+    dims = sample_dims(variables)
+    ends = variables.quantile([0.5 - level / 2, 0.5 + level / 2], dims, skipna=False)
+    return {
+        "estimate": variables.mean(dims, skipna=False),
+        "standard_error": variables.std(dims, ddof=1, skipna=False),
+        "lower": ends.isel(quantile=0, drop=True),
+        "upper": ends.isel(quantile=1, drop=True),
+    }
+
+
+def draws_to_dict(draws: xr.DataTree | xr.Dataset) -> dict[str, Any]:
+    """Return what ``bayespen sample --json`` prints. Matrices are in the order of the traits."""
+    variables, attrs = as_dataset(draws), draws.attrs
+    terms = terms_of(variables)
+    mean, sd, lower, upper = describe_draws(variables).values()
+
+    def named(data: xr.Dataset) -> dict[str, Any]:
+        return {
+            "covariances": {term: data[term] for term in terms},
+            "heritability": data["heritability"],
+            "correlations": {term: data[f"{term}_correlation"] for term in terms},
+            "canonical_eigenvalues": data["canonical_eigenvalues"],
+        }
+
+    return jsonable(
+        {
+            "traits": variables[TRAIT],
+            **{key: attrs.get(key) for key in ("method", "sampler", "seed", "prior")},
+            "penalty": json.loads(attrs.get("penalty", "null")),
+            "chains": variables.sizes.get("chain", 1),
+            "draws": variables.sizes["draw"],
+            "converged": bool(attrs["converged"]) if "converged" in attrs else None,
+            "diagnostics": {key: attrs[key] for key in _DIAGNOSTICS if key in attrs},
+            **named(mean),
+            "standard_deviations": named(sd),
+            "intervals": {"level": LEVEL, "lower": named(lower), "upper": named(upper)},
+            "notes": draws_notes(draws),
+        }
+    )
+
+
+def draws_notes(draws: xr.DataTree | xr.Dataset) -> list[str]:
+    """Return what to know before using the draws."""
+    return json.loads(draws.attrs.get("notes", "[]"))
+
+
+def draws_status(draws: xr.DataTree | xr.Dataset) -> list[str]:
+    """Say how the draws were made, and whether they can be trusted."""
+    sizes, attrs = as_dataset(draws).sizes, draws.attrs
+    amount = count(sizes["draw"], "draw")
+    if sizes.get("chain", 1) > 1:
+        amount = f"{count(sizes['chain'], 'chain')} of {amount}"
+    parts = [f"{attrs['method']}, {amount}" if "method" in attrs else amount]
+    parts += [f"{key} {attrs[key]}" for key in ("sampler", "seed") if key in attrs]
+    lines = ["; ".join(parts)]
+    if "prior" in attrs:
+        lines.append(f"prior: {attrs['prior']}")
+    if "max_rhat" in attrs:
+        lines.append(
+            f"{'converged' if attrs['converged'] else 'DID NOT CONVERGE'}: "
+            f"largest R-hat {attrs['max_rhat']:.3f}, "
+            f"fewest effective draws {attrs['min_ess_bulk']:,.0f}, "
+            f"{count(int(attrs['divergences']), 'divergence')}"
+        )
+    return lines

@@ -1,0 +1,89 @@
+"""Any statistic of several results, as one long table."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayespen.errors import InputError, unknown
+from bayespen.report.draws import LEVEL, sample_dims
+from bayespen.report.entries import DrawsEntry, Entry, Function
+from bayespen.statistics.tables import long_table
+from bayespen.statistics.variables import MATRIX, OTHER, TRAIT
+
+Statistic = str | Callable[[xr.Dataset], xr.DataArray] | None
+KEYS = ["statistic", "first", "second"]
+
+
+def resolve_statistic(entries: Sequence[Entry], statistic: Statistic) -> Function:
+    """Turn a variable's name, a function, or None for all variables, into a map of datasets."""
+    if statistic is None:
+        return lambda data: data
+    if callable(statistic):
+        return _wrapped(statistic, entries[0].variables)
+    names = dict.fromkeys(name for entry in entries for name in entry.variables)
+    if not isinstance(statistic, str) or statistic not in names:
+        raise unknown("statistic", statistic, names)
+    return lambda data: data[[statistic]] if statistic in data else xr.Dataset()
+
+
+def _wrapped(function: Callable[[xr.Dataset], xr.DataArray], example: xr.Dataset) -> Function:
+    name = getattr(function, "__name__", "<lambda>").replace("<lambda>", "statistic")
+
+    def checked(data: xr.Dataset) -> xr.DataArray:
+        value = function(data)
+        if not isinstance(value, xr.DataArray) or sample_dims(value) != sample_dims(data):
+            raise InputError(
+                "A statistic must return a DataArray that keeps the dimensions chain and draw. "
+                'Name the dimension that it reduces, as in data["heritability"].mean("trait").'
+            )
+        return value.reset_coords(drop=True).astype(float)
+
+    # Tables list only one triangle of a trait × trait matrix, which would lose half of this one.
+    first = checked(example)
+    lopsided = set(MATRIX) <= set(first.dims) and not np.allclose(
+        first, first.to_numpy().swapaxes(*first.get_axis_num(MATRIX)), atol=0, equal_nan=True
+    )
+    if lopsided or (name.endswith("correlation") and TRAIT in first.dims and OTHER in first.dims):
+        return lambda data: checked(data).rename({OTHER: "column"}).to_dataset(name=name)
+    return lambda data: checked(data).to_dataset(name=name)
+
+
+def quantity_table(
+    entries: Sequence[Entry], statistic: Statistic = None, level: float = LEVEL
+) -> pd.DataFrame:
+    """Return a row for each quantity and result; `Comparison.to_frame` lists the columns."""
+    if not 0.0 < level < 1.0:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    function = resolve_statistic(entries, statistic)
+    samples = [entry for entry in entries if isinstance(entry, DrawsEntry)]
+    parts = []
+    for entry in entries:
+        if not function(entry.variables).data_vars:
+            continue
+        columns = entry.summary(function, level)
+        value = columns["estimate"]
+        for draws in () if isinstance(entry, DrawsEntry) else samples:
+            found = draws.quantile(function, value) if function(draws.variables).data_vars else {}
+            columns[f"quantile_in_{draws.name}"] = (value * np.nan).assign(found)
+        part = long_table(**columns)
+        part.insert(len(KEYS), "result", entry.name)
+        parts.append(part)
+    table = pd.concat(parts, ignore_index=True)
+    order = table.groupby(KEYS, sort=False).ngroup().argsort(kind="stable")
+    return table.iloc[order].reset_index(drop=True)
+
+
+def row_labels(table: pd.DataFrame) -> pd.Series:
+    """Name each row's quantity within its statistic: a trait, a pair of traits or a component."""
+    pairs = zip(table["first"], table["second"], strict=True)
+    return pd.Series([", ".join(filter(None, pair)) for pair in pairs], table.index, dtype=str)
+
+
+def title_of(statistic: str) -> str:
+    """Return the heading for a variable."""
+    if statistic in ("genetic", "residual", "phenotypic", "permanent"):
+        return f"{statistic.capitalize()} covariance"
+    known = ("heritability", "canonical_eigenvalues", "genetic_correlation", "residual_correlation")
+    return statistic.replace("_", " ").capitalize() if statistic in known else statistic
