@@ -121,7 +121,8 @@ class DrawsEntry(Entry):
     def quantile(self, function: Function, values: xr.Dataset) -> xr.Dataset:
         """Return the share of draws below each value; a tie counts half."""
         draws = function(self.variables)
-        return (0.5 + 0.5 * np.sign(values - draws)).mean(sample_dims(draws), skipna=False)
+        signs = (values - draws).map(np.sign)
+        return 0.5 + 0.5 * signs.mean(sample_dims(draws), skipna=False)
 
     def status(self) -> list[str]:
         """Give the sampler, the prior and the diagnostics."""

@@ -1,0 +1,47 @@
+"""``bayespen compare``."""
+
+from typing import Any
+
+import bayespen as bp
+from bayespen.cli.messages import say, working
+from bayespen.cli.options import (
+    DEFAULT_PENALTY,
+    ModelOptions,
+    PenaltyOptions,
+    RunOptions,
+    SamplerOptions,
+)
+from bayespen.cli.output import check_folder, deliver
+from bayespen.cli.sample import draw
+
+
+def compare(
+    inputs: ModelOptions, penalty: PenaltyOptions, sampler: SamplerOptions, run: RunOptions
+) -> None:
+    """Show REML, MAP and posterior side by side.
+
+    The MAP is the penalized estimate, and the posterior has the same penalty as its prior. The
+    default is correlation-both, tuned by L5%.
+    """
+    check_folder(run)
+    with working():
+        request = penalty.request(DEFAULT_PENALTY)
+        model = inputs.build()
+        penalty.require_full_rank(model)
+        comparison = bp.compare(**three_ways(model, sampler, run.seed, **request))
+    deliver(run, model, comparison, comparison.to_dict(), [model, comparison])
+
+
+def three_ways(
+    model: Any, sampler: SamplerOptions, seed: int | None, **request: Any
+) -> dict[str, Any]:
+    """Return the REML estimate, the penalized one, and the posterior under that penalty."""
+    say("Fitting by REML.")
+    reml = bp.fit(model)
+    say("Fitting with the penalty.")
+    mode = bp.fit(model, **request)
+    return {
+        "reml": reml,
+        "map": mode,
+        "posterior": draw(model, sampler, seed, penalty=mode.penalty),
+    }

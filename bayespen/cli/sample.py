@@ -1,0 +1,28 @@
+"""``bayespen sample``."""
+
+from dataclasses import asdict
+from typing import Any
+
+import bayespen as bp
+from bayespen.cli.messages import say, working
+from bayespen.cli.options import ModelOptions, PenaltyOptions, RunOptions, SamplerOptions
+from bayespen.cli.output import check_folder, deliver
+
+
+def sample(
+    inputs: ModelOptions, penalty: PenaltyOptions, sampler: SamplerOptions, run: RunOptions
+) -> None:
+    """Sample the posterior, with --penalty as the prior."""
+    check_folder(run)
+    with working():
+        request = penalty.request()
+        model = inputs.build()
+        penalty.require_full_rank(model)
+        comparison = bp.compare(posterior=draw(model, sampler, run.seed, **request))
+    deliver(run, model, comparison, comparison.to_dict()["posterior"], [model, comparison])
+
+
+def draw(model: Any, sampler: SamplerOptions, seed: int | None, **request: Any) -> Any:
+    """Return the posterior, saying first what the wait is for."""
+    say("Sampling the posterior.")
+    return bp.sample(model, **request, **asdict(sampler), seed=seed)

@@ -1,0 +1,34 @@
+"""Tables and JSON as files for other programs."""
+
+import json
+from typing import Any
+
+import pandas as pd
+
+from bayespen.io.atomic import atomic_write
+from bayespen.io.source import PathLike
+
+
+def _as_text(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else cell
+
+
+def write_csv(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a table's columns, without its index, as UTF-8. Numbers keep all their digits."""
+    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(_as_text))
+    with atomic_write(path) as temporary:
+        # With CRLF as the line end, a cell that holds either character is quoted.
+        safe.rename(columns=_as_text).to_csv(temporary, index=False, lineterminator="\r\n")
+
+
+def json_text(content: Any) -> str:
+    """Return strict JSON in ASCII, which any terminal or pipe can carry."""
+    return json.dumps(content, indent=2, allow_nan=False)
+
+
+def write_json(content: Any, path: PathLike) -> None:
+    """Write an object as JSON."""
+    with atomic_write(path) as temporary:
+        temporary.write_text(json_text(content) + "\n", encoding="utf-8")
