@@ -97,7 +97,7 @@ class PenaltyOptions:
         str | None, _option("RULE", "The rule that chooses the strength. Default: L5%.")
     ] = None
     rank: Annotated[
-        int | None, _option("R", "The rank of the genetic matrix, in `fit`.", min=0)
+        int | None, _option("R", "The rank of the genetic matrix, in `fit`.", min=1)
     ] = None
 
     def request(self, default: str | None = None) -> dict[str, Any]:
