@@ -20,6 +20,8 @@ _HOMES = {
     "example": "study",
     "fit": "reml",
     "read_pedigree": "io",
+    "sample": "bayes",
+    "to_pymc": "bayes.graph",
     "simulate": "study",
     "simulate_half_sibs": "study",
 }

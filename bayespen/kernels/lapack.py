@@ -21,7 +21,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and release the GIL."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    # These two liberties let sums vectorize, and leave NaN and infinity their meaning.
+    liberties = {"contract", "reassoc"}
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=liberties)
+    return cast(Function, compiler(function))
 
 
 def _bind(library: str, name: str, arguments: int) -> Any:
@@ -69,6 +72,16 @@ def flat(_context: Any, array: Any) -> Any:
         return context.make_array(signature.args[0])(context, builder, arguments[0]).data
 
     return types.CPointer(array.dtype)(array), generate
+
+
+@_primitive
+def registers(_context: Any) -> Any:
+    """Return room for one small block on the stack, which unrolled loops keep in registers."""
+
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=25)
+
+    return types.CPointer(types.float64)(), generate
 
 
 dgemm = _bind("blas", "dgemm", 13)

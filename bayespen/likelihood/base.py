@@ -38,6 +38,10 @@ class Engine(Protocol):
     def knows_hessian(self) -> bool:
         """Whether `evaluate` heeds its ``observed`` argument."""
 
+    @property
+    def operations(self) -> float:
+        """Roughly the floating-point operations of the main step of an evaluation."""
+
     def spread(self) -> Array:
         """Return a rough, positive definite phenotypic covariance matrix, to start from."""
 

@@ -3,21 +3,37 @@
 Each kernel takes the number of traits as ``len(unit)``; see `unit_for`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayespen.arrays import Array
 from bayespen.kernels.lapack import flat, kernel
 
+# Blocks of up to this many traits fit in `bayespen.kernels.lapack.registers`.
+UNROLLED = 5
+
+Csr = tuple[Array, Array, Array]
+
+
+class Records(NamedTuple):
+    """How records meet nodes: the incidence matrix W, and W' times the weights, as CSR arrays."""
+
+    forward: Csr
+    backward: Csr
+    weights: Array
+    pattern: Array
+    groups: Array
+    nodes: Array
+
 
 def unit_for(traits: int) -> Any:
     """Return something of length ``traits``.
 
     The length of a tuple is known when compiling, which unrolls the loops over traits. That pays
-    for two traits, where loop overhead is most of the work; other sizes share one compilation.
+    for a few traits, where loop overhead is most of the work; more share one compilation.
     """
-    return (0, 0) if traits == 2 else np.zeros(traits)
+    return (0,) * traits if traits <= UNROLLED else np.zeros(traits)
 
 
 @kernel
@@ -54,7 +70,7 @@ def collect(
 
 
 @kernel
-def multiply_rows(unit: Any, matrices: Array, which: Array, vectors: Array) -> Array:
+def _multiply_rows(unit: Any, matrices: Array, which: Array, vectors: Array) -> Array:
     """Multiply each row of ``vectors`` by the matrix that ``which`` picks for it."""
     q = len(unit)
     result = np.empty(vectors.shape)
@@ -69,9 +85,10 @@ def multiply_rows(unit: Any, matrices: Array, which: Array, vectors: Array) -> A
 
 
 @kernel
-def sparse_product(unit: Any, starts: Array, columns: Array, values: Array, dense: Array) -> Array:
-    """Multiply a CSR matrix by an array of q columns, without holding the GIL as SciPy does."""
+def _sparse_product(unit: Any, matrix: Csr, dense: Array) -> Array:
+    """Multiply a CSR matrix by an array of q columns."""
     q = len(unit)
+    starts, columns, values = matrix
     result = np.zeros((len(starts) - 1, q))
     target, source = flat(result), flat(dense)
     for r in range(len(starts) - 1):
@@ -80,3 +97,55 @@ def sparse_product(unit: Any, starts: Array, columns: Array, values: Array, dens
             for a in range(q):
                 target[r * q + a] += weight * source[start + a]
     return result
+
+
+@kernel
+def right_side(
+    unit: Any, records: Records, precisions: Array, transposes: Array, data: Array
+) -> Array:
+    """Return L'W'R⁻¹ × data."""
+    weighted = _multiply_rows(unit, precisions, records.pattern, data)
+    summed = _sparse_product(unit, records.backward, weighted)
+    return _multiply_rows(unit, transposes, records.groups, summed)
+
+
+@kernel
+def scores_of(
+    unit: Any, records: Records, precisions: Array, factors: Array, data: Array, effects: Array
+) -> tuple[Array, float]:
+    """Return R⁻¹(data − WLz), which is P × data, and its inner product with the data."""
+    q, count = len(unit), len(data)
+    residuals = _sparse_product(
+        unit, records.forward, _multiply_rows(unit, factors, records.groups, effects)
+    )
+    for r in range(count):
+        for a in range(q):
+            residuals[r, a] = (data[r, a] - residuals[r, a]) * records.weights[r]
+    scores = _multiply_rows(unit, precisions, records.pattern, residuals)
+    total = 0.0
+    for r in range(count):
+        for a in range(q):
+            total += scores[r, a] * data[r, a]
+    return scores, total
+
+
+@kernel
+def carried_by(
+    unit: Any, records: Records, inverses: Array, effects: Array, scores: Array
+) -> tuple[Array, Array]:
+    """Return ZAZ'Py for each term, which multiplies a change in its matrix, and y'P times it."""
+    q, terms = len(unit), len(inverses)
+    carried, squares = np.empty((terms, len(scores), q)), np.zeros((terms, q, q))
+    for k in range(terms):
+        for r in range(len(scores)):
+            for b in range(q):
+                total = 0.0
+                if k == terms - 1:
+                    total = scores[r, b] / records.weights[r]
+                else:
+                    for a in range(q):
+                        total += effects[records.nodes[k, r], a] * inverses[k, a, b]
+                carried[k, r, b] = total
+                for a in range(q):
+                    squares[k, a, b] += scores[r, a] * total
+    return carried, squares

@@ -59,6 +59,7 @@ class DenseSolver:
             "Complete records with no further random term need far less. Otherwise analyse "
             "fewer traits or individuals at a time.",
         )
+        self.operations = 2.0 * count * extra * traits**2 * (count + extra * traits)
         values, vectors = np.linalg.eigh(related)
         keep = values > 1e-12 * values[-1]
         self.values = values[keep]
@@ -142,7 +143,7 @@ class DenseFactor:
         return np.concatenate([genetic, border.reshape(-1, right.shape[1])])
 
     def variances(self, loadings: Array) -> tuple[Array, Array]:
-        """Return the inverse for effects with the given loadings: own blocks, and with the border."""
+        """Return the inverse for effects of given loadings: own blocks, and with the border."""
         columns, response = _mix(loadings, self.columns), _mix(loadings, self.response)
         across = -(_tall(response) @ self.corner).reshape(response.shape)
         weighted = columns if self.middle is None else _tall(columns) @ self.middle

@@ -10,18 +10,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from bayespen.arrays import (
-    Array,
-    correlation,
-    diagonal,
-    outer,
-    pack_gradient,
-    symmetrize,
-    transpose,
-    triangle,
-)
-from bayespen.kernels.stacks import invert
-from bayespen.likelihood import blocks
+from bayespen.arrays import Array, correlation, outer, pack_gradient, symmetrize, triangle
+from bayespen.likelihood import blocks, kinds
 from bayespen.likelihood.base import Evaluation
 from bayespen.likelihood.equations import Equations
 from bayespen.likelihood.fixed import Centred
@@ -29,8 +19,6 @@ from bayespen.model.design import Design
 
 # A precision this large pins the effect of a column that a trait does not use at zero.
 _PINNED = 1e40
-# The least eigenvalue of a scaled covariance matrix; rounding in the gradient grows as it falls.
-_FLOOR = 1e-12
 
 
 class Factorization(Protocol):
@@ -54,6 +42,10 @@ class Solver(Protocol):
     def name(self) -> str:
         """The name of the engine that uses it."""
 
+    @property
+    def operations(self) -> float:
+        """Roughly the floating-point operations of one factorization."""
+
     def factorize(self, blocks: Array) -> Factorization:
         """Factorize, given the block of each linked pair."""
 
@@ -66,8 +58,8 @@ class Solution:
     ----------
     value
         The log likelihood.
-    factors
-        L for each group; for the fixed effects, the traits' standard deviations.
+    roots
+        L, L' and L⁻¹ for each group; for the fixed effects L has the traits' standard deviations.
     precisions
         E⁻¹ among the recorded traits of each pattern, padded with zeros.
     effects
@@ -77,14 +69,14 @@ class Solution:
     """
 
     value: float
-    factors: Array
+    roots: Array
     precisions: Array
     factorization: Factorization
     effects: Array
     scores: Array
 
 
-def _csr(matrix: sparse.sparray) -> tuple[Array, Array, Array]:
+def _csr(matrix: sparse.sparray) -> blocks.Csr:
     rows = sparse.csr_array(matrix)
     return rows.indptr.astype(np.intp), rows.indices.astype(np.intp), rows.data
 
@@ -97,14 +89,17 @@ class MixedModelEngine:
     def __init__(
         self, design: Design, centred: Centred, equations: Equations, solver: Solver
     ) -> None:
-        self.name = solver.name
+        self.name, self.operations = solver.name, solver.operations
         self.equations, self.solver, self.y = equations, solver, centred.y
-        self.weights = np.array(design.weights, dtype=float)[:, None]
-        self.unit = blocks.unit_for(design.y.shape[1])
-        self.forward = _csr(equations.incidence)
-        self.backward = _csr(equations.incidence.T * design.weights)
-        self.seen = outer(equations.patterns.astype(float))
-        self.padding = np.eye(len(self.unit)) * ~equations.patterns[:, None]
+        self.unit, self.share = blocks.unit_for(design.y.shape[1]), float(design.relatedness)
+        self.records = blocks.Records(
+            _csr(equations.incidence),
+            _csr(equations.incidence.T * design.weights),
+            np.array(design.weights, dtype=float),
+            equations.pattern,
+            equations.groups,
+            equations.nodes,
+        )
         self.counts = np.bincount(equations.pattern).astype(float)
         own = equations.rows == equations.columns
         self.own = np.flatnonzero(own)
@@ -120,9 +115,6 @@ class MixedModelEngine:
             - cells @ np.log(design.weights)
             - len(trait) * np.log(_PINNED)
         )
-        # In a sire model the term carries cG and the residual E + (1 − c)G.
-        self.mixing = np.eye(len(design.terms) + 1)
-        self.mixing[[0, -1], 0] = design.relatedness, 1.0 - design.relatedness
 
     def take(self, index: Array) -> "MixedModelEngine":
         """Return the engine itself: it holds one data set."""
@@ -130,100 +122,74 @@ class MixedModelEngine:
 
     def spread(self) -> Array:
         """Return a rough phenotypic covariance matrix, from the residuals of least squares."""
-        counts = np.tensordot(self.counts, self.seen, 1)
-        squares = self.y.T @ (self.y * self.weights) / np.maximum(counts, 1.0)
+        counts = np.tensordot(self.counts, outer(self.equations.patterns), 1)
+        squares = self.y.T @ (self.y * self.records.weights[:, None]) / np.maximum(counts, 1.0)
         # Covariances taken pair by pair need not make a positive definite matrix.
         lift = 0.02 + max(-2.0 * np.linalg.eigvalsh(correlation(squares))[0], 0.0)
         return (squares + lift * np.diag(np.diag(squares))) / (1.0 + lift)
 
     def _project(
-        self, data: Array, factors: Array, precisions: Array, factorization: Factorization
-    ) -> tuple[Array, Array]:
-        """Return the solution z and P × data, for data of records × traits."""
-        unit, groups, pattern = self.unit, self.equations.groups, self.equations.pattern
-        right = blocks.multiply_rows(unit, precisions, pattern, data)
-        right = blocks.sparse_product(unit, *self.backward, right)
-        effects = factorization.solve(
-            blocks.multiply_rows(unit, transpose(factors).copy(), groups, right)
-        )
-        fitted = blocks.multiply_rows(unit, factors, groups, effects)
-        residuals = data - blocks.sparse_product(unit, *self.forward, fitted)
-        return effects, blocks.multiply_rows(unit, precisions, pattern, residuals) * self.weights
+        self, data: Array, roots: Array, precisions: Array, factorization: Factorization
+    ) -> tuple[Array, Array, float]:
+        """Return the solution z, P × data and data'P data, for data of records × traits."""
+        shared = (self.unit, self.records, precisions)
+        effects = factorization.solve(blocks.right_side(*shared, roots[1], data))
+        return effects, *blocks.scores_of(*shared, roots[0], data, effects)
 
     def solve(self, matrices: Array) -> Solution | None:
         """Factorize and solve at one point; None outside the parameter space."""
-        mixed = (self.mixing @ matrices.reshape(len(matrices), -1)).reshape(matrices.shape)
-        precisions, determinants = invert(mixed[-1] * self.seen + self.padding)
-        precisions *= self.seen
-        variances = diagonal(matrices).sum(axis=0)
-        if not (np.isfinite(determinants.sum() + mixed.sum()) and variances.min() > 0.0):
-            return None
-        scale = np.sqrt(variances)
-        values, vectors = np.linalg.eigh(mixed[:-1] / outer(scale))
-        if values.min() < -1e-9:
-            return None
-        factors = np.empty(matrices.shape)
-        factors[:-1] = scale[:, None] * vectors * np.sqrt(np.maximum(values, _FLOOR))[:, None]
-        factors[-1] = np.diag(scale)
-        kinds = transpose(factors)[:, None] @ (precisions[:, None] @ factors)[:, None]
         system = self.equations
+        deviance, roots, precisions, products = kinds.prepare(
+            np.array(matrices, order="C"), self.share, system.patterns, self.counts, self.used
+        )
+        if not abs(deviance) < np.inf:
+            return None
         assembled = blocks.assemble(
-            self.unit, system.prior, system.pair, system.kind, system.coefficient, kinds
+            self.unit, system.prior, system.pair, system.kind, system.coefficient, products
         )
         assembled[self.pinned] = _PINNED
         factorization = self.solver.factorize(assembled)
-        if not np.isfinite(factorization.log_determinant):
+        deviance += factorization.log_determinant + self.offset
+        if not abs(deviance) < np.inf:
             return None
-        effects, scores = self._project(self.y, factors, precisions, factorization)
-        deviance = self.counts @ determinants + factorization.log_determinant + self.offset
-        deviance += np.vdot(self.y, scores) - self.used @ np.log(variances)
-        return Solution(-0.5 * deviance, factors, precisions, factorization, effects, scores)
-
-    def _gradient(self, solution: Solution, carried: Array, unscale: Array) -> Array:
-        """Return ½(y'P dV Py − tr(P dV)), taking the traces from the selected inverse."""
-        system, factors, precisions = self.equations, solution.factors, solution.precisions
-        shape = (len(precisions), len(factors), *factors.shape)
-        sums = blocks.collect(
-            self.unit, solution.factorization.inverse(), system.pair, system.kind, self.halved,
-            shape[0] * shape[1] ** 2,
-        ).reshape(shape)  # fmt: skip
-        sums = sums + transpose(sums).swapaxes(1, 2)
-        weighted = precisions[:, None] @ (factors[:, None] @ sums).sum(axis=1)
-        traces = np.empty(factors.shape)
-        traces[:-1] = weighted[:, :-1].sum(axis=0) @ unscale
-        explained = (weighted @ transpose(factors)).sum(axis=1) @ precisions
-        traces[-1] = (self.counts[:, None, None] * precisions - explained).sum(axis=0)
-        gradient = 0.5 * symmetrize(solution.scores.T @ carried - traces)
-        return (self.mixing.T @ gradient.reshape(len(gradient), -1)).reshape(gradient.shape)
+        effects, scores, squares = self._project(self.y, roots, precisions, factorization)
+        return Solution(
+            -0.5 * (deviance + squares), roots, precisions, factorization, effects, scores
+        )
 
     def _information(self, solution: Solution, carried: Array) -> Array:
         """Return ½ f'Pf for the working variates f = dV Py of all elements."""
-        carried = np.tensordot(self.mixing.T, carried, 1)
+        carried[0] = self.share * carried[0] + (1.0 - self.share) * carried[-1]
         result = []
         for term in carried:
             for a, b in zip(*triangle(len(self.unit)), strict=True):
                 variate = np.zeros(term.shape)
                 variate[:, a], variate[:, b] = term[:, b], term[:, a]
-                _, projected = self._project(
-                    variate, solution.factors, solution.precisions, solution.factorization
-                )
+                projected = self._project(
+                    variate, solution.roots, solution.precisions, solution.factorization
+                )[1]
                 result.append(projected.T @ carried)
         return 0.5 * symmetrize(pack_gradient(symmetrize(np.array(result))))
 
     def _one(self, matrices: Array, inform: bool) -> tuple[float, Array, Array]:
         size = len(matrices) * len(triangle(len(self.unit))[0]) if inform else 0
         information = np.zeros((size, size))
-        solution = self.solve(matrices)
+        solution, system = self.solve(matrices), self.equations
         if solution is None:
             return np.nan, np.zeros(matrices.shape), information
-        unscale = np.linalg.inv(solution.factors[:-1])
-        # For each term, ZAZ'Py: what multiplies a change in its covariance matrix.
-        carried = np.empty((len(matrices), *self.y.shape))
-        np.matmul(solution.effects.take(self.equations.nodes, axis=0), unscale, out=carried[:-1])
-        np.divide(solution.scores, self.weights, out=carried[-1])
+        carried, squares = blocks.carried_by(
+            self.unit, self.records, solution.roots[2], solution.effects, solution.scores
+        )
         if inform:
             information = self._information(solution, carried)
-        return solution.value, self._gradient(solution, carried, unscale), information
+        sums = blocks.collect(
+            self.unit, solution.factorization.inverse(), system.pair, system.kind, self.halved,
+            len(self.counts) * len(matrices) ** 2,
+        )  # fmt: skip
+        gradient = kinds.gradient_from(
+            sums, squares, solution.roots, solution.precisions, self.counts, self.share
+        )
+        return solution.value, gradient, information
 
     def _each(self, matrices: Array, inform: bool) -> list[Array]:
         if matrices.ndim == 3:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespen.arrays import Array
 from bayespen.likelihood import supernodal
-from bayespen.likelihood.blocks import unit_for
+from bayespen.likelihood.blocks import UNROLLED, unit_for
 from bayespen.likelihood.equations import Equations
 from bayespen.likelihood.symbolic import analyse, locate
 from bayespen.memory import require
@@ -20,13 +20,16 @@ class SparseSolver:
     def __init__(self, equations: Equations, traits: int) -> None:
         self.unit = unit_for(traits)
         self.position, self.layout = analyse(
-            equations.rows, equations.columns, len(equations.groups)
+            equations.rows,
+            equations.columns,
+            len(equations.groups),
+            48 if traits <= UNROLLED else 0,
         )
         self.order = np.argsort(self.position)
         widths = np.diff(self.layout.first) * traits
         heights = np.diff(self.layout.row_start) * traits
         self.size = int(self.layout.base[-1]) * traits**2
-        self.workspace = int(((heights + 1) * (heights + widths)).max())
+        self.workspace = int((heights * (heights + widths)).max()) + traits**2
         require(
             8 * (self.size + self.workspace + 2 * len(equations.rows) * traits**2),
             f"Factorizing {len(self.position) * traits:,} mixed-model equations",

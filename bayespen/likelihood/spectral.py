@@ -129,6 +129,12 @@ class SpectralEngine:
         """Select data sets."""
         return self if len(self.y) == 1 else replace(self, y=self.y[index])
 
+    @property
+    def operations(self) -> float:
+        """Roughly the floating-point operations of an evaluation."""
+        rows, traits = self.y.shape[1:]
+        return 6.0 * rows * traits * (traits + self.x.shape[1] ** 2)
+
     def spread(self) -> Array:
         """Return a rough phenotypic covariance matrix of the first data set."""
         squares = self.y[0].T @ self.y[0] / self.counts.sum()

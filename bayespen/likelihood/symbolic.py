@@ -69,15 +69,18 @@ def _postorder(parents: list[int], heights: list[int]) -> Array:
     return np.array(place[:-1])
 
 
-def _supernodes(parents: list[int], heights: list[int]) -> Array:
-    """Join each column to its parent while few stored entries are zeros; return the starts."""
+def _supernodes(parents: list[int], heights: list[int], least: int) -> Array:
+    """Join each column to its parent while few stored entries are zeros; return the starts.
+
+    A run begins only at a column of ``least`` rows or more: shorter ones are quicker alone.
+    """
     first, true = [0], 0
     for column in range(len(parents) - 1):
         true += heights[column] + 1
         width, below = column + 2 - first[-1], heights[column + 1]
         stored = width * (width + 1) // 2 + width * below
-        slack = 0.0 if width == 2 and below < 8 else 0.15
-        if parents[column] != column + 1 or true + below + 1 < (1.0 - slack) * stored:
+        short = width == 2 and heights[column] < least
+        if short or parents[column] != column + 1 or true + below + 1 < 0.85 * stored:
             first.append(column + 1)
             true = 0
     return np.array([*first, len(parents)])
@@ -111,7 +114,7 @@ def _link(first: Array, row_start: Array, rows: Array, owner: Array) -> tuple[Ar
     return link, places
 
 
-def analyse(rows: Array, columns: Array, count: int) -> tuple[Array, Layout]:
+def analyse(rows: Array, columns: Array, count: int, least: int) -> tuple[Array, Layout]:
     """Return each node's position in the elimination order, and the layout of the factor."""
     order, factor = _eliminate(rows, columns, count)
     factor.sort_indices()
@@ -120,7 +123,8 @@ def analyse(rows: Array, columns: Array, count: int) -> tuple[Array, Layout]:
     parents[heights > 0] = factor.indices[factor.indptr[:-1][heights > 0]]
     place = _postorder(parents.tolist(), heights.tolist())
     source = np.argsort(place)
-    first = _supernodes(np.append(place, count)[parents[source]].tolist(), heights[source].tolist())
+    parents = np.append(place, count)[parents[source]]
+    first = _supernodes(parents.tolist(), heights[source].tolist(), least)
     last = factor[:, source[first[1:] - 1]]
     below = sparse.csc_array((last.data, place[last.indices], last.indptr), shape=last.shape)
     below.sort_indices()

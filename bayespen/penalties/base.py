@@ -9,7 +9,7 @@ import numpy as np
 from bayespen.arrays import Array, canonical, diagonal, outer, pack, pack_gradient, unpack
 from bayespen.errors import InputError
 
-BaseMeasure = Literal["canonical", "correlation", "flat"]
+BaseMeasure = Literal["canonical", "correlation", "deviations", "flat"]
 
 # Canonical eigenvalues are kept this far from 0 and from 1.
 MARGIN = 1e-4
@@ -128,6 +128,10 @@ class Penalty:
             )
         second = self.psi if self.psi_residual is None else self.psi_residual
         return np.asarray(self.psi, dtype=float), np.asarray(second, dtype=float)
+
+    def tail(self, term: str) -> float:
+        """Return n where, on a flat measure, the prior falls as |M|^(−n/2) for a large matrix."""
+        return 0.0
 
     def check(self) -> None:
         """Raise an `InputError` if the penalty cannot be applied to its reference."""

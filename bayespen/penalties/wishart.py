@@ -152,6 +152,10 @@ class Covariance(_Divergence):
             return f"an inverse Wishart needs ψ above {least:g} here"
         return None
 
+    def tail(self, term: str) -> float:
+        """Return n where the prior falls as |M|^(−n/2) for a large matrix."""
+        return self._weights[0][self.terms.index(term)].item() if term in self.terms else 0.0
+
     def _terms(self, chosen: Array) -> tuple[Array, Array]:
         return self._fixed_target(chosen, self._targets)[:2]
 

@@ -67,8 +67,8 @@ def conclude(
         )
     if penalized and penalty is not None and penalty.uses_data:
         said.append(
-            "The penalty takes its centre from the unpenalized fit, so the data are used twice "
-            "and standard errors are somewhat too small."
+            "The penalty's centre was estimated and is treated as known. That uses the data "
+            "twice, and standard errors are too small: much so where ψ is large."
         )
     if (scale := Labels.of(model).genetic_scale) != 1.0:
         said.append(

@@ -56,9 +56,11 @@ def assert_agrees(engine, model, point, tolerance=1e-7):
     np.testing.assert_array_equal(only_gradient, result.gradient)
 
 
-@pytest.mark.parametrize("traits", [2, 3])
+@pytest.mark.parametrize("traits", [2, 3, 6])
 @pytest.mark.parametrize(("name", "options"), CASES)
 def test_each_engine_matches_the_textbook(name, options, traits):
+    if traits > 3 and options.get("missing") == 0.04:
+        options = {**options, "missing": 0.02}
     model = random_model(traits, traits=traits, **options)
     engine = engine_for(model.design)
     assert engine.name == name

@@ -1,0 +1,122 @@
+"""The log posterior density, in coordinates that NUTS moves through easily."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayespen.arrays import Array, pack
+from bayespen.bayes.chart import Chart, Place
+from bayespen.bayes.separated import SeparatedChart
+from bayespen.bayes.shares import ShareChart
+from bayespen.likelihood import Engine
+from bayespen.penalties.base import MARGIN, Penalty
+from bayespen.penalties.eigenvalues import EigenvaluePenalty
+
+_NONE = np.empty(0)
+
+
+def chart_for(penalty: Penalty | None, matrices: Array) -> Chart:
+    """Return the chart of a penalty's base measure, centred on the P of ``matrices``."""
+    total, terms = matrices.sum(axis=0), len(matrices)
+    measure = "canonical" if penalty is None else penalty.base_measure
+    if measure in ("correlation", "deviations"):
+        return SeparatedChart.of(total, terms, measure == "deviations")
+    active = penalty is not None and np.any(penalty.strengths)
+    support = penalty.support if penalty and active else (MARGIN, 1.0 - MARGIN)
+    return ShareChart.of(total, terms, measure == "flat", support)
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """log L − ½ψ𝒫 + the log of the base measure, as a function of u: z = centre + axes @ u.
+
+    Attributes
+    ----------
+    engine
+        None switches the likelihood off.
+    penalty
+        None leaves the base measure alone.
+    axes
+        Makes the density roughly a standard normal. It may have fewer columns than rows.
+    """
+
+    chart: Chart
+    engine: Engine | None
+    penalty: Penalty | None
+    centre: Array
+    axes: Array
+
+    @classmethod
+    def around(cls, engine: Engine | None, penalty: Penalty | None, matrices: Array) -> "Density":
+        """Set the coordinates from the curvature at a point well inside the parameter space."""
+        chart = chart_for(penalty, matrices)
+        if penalty is not None and not np.any(penalty.strengths):
+            penalty = None
+        centre = chart.coordinates(matrices)
+        # Exact ties among eigenvalues are the one place where the chart is not smooth.
+        centre = centre + 1e-3 * np.sin(1.0 + np.arange(len(centre)) ** 2) * (
+            np.arange(len(centre)) >= chart.scale_size
+        )
+        matrices = chart.place(centre).matrices
+        steps = 1e-6 * np.eye(len(centre))
+        jacobian = (pack(np.array([chart.place(centre + s).matrices for s in steps]) - matrices)).T
+        jacobian /= 1e-6
+        precision = 2.0 * np.eye(len(centre))
+        if engine is not None:
+            precision += jacobian.T @ engine.evaluate(matrices).information @ jacobian
+        if penalty is not None:
+            with np.errstate(all="ignore"):
+                curvature = np.nan_to_num(0.5 * penalty.smooth().hessian(matrices))
+            values, vectors = np.linalg.eigh(jacobian.T @ curvature @ jacobian)
+            precision += (vectors * np.maximum(values, 0.0)) @ vectors.T
+        if engine is None and (
+            penalty is None or penalty.base_measure in ("canonical", "correlation")
+        ):
+            # The prior on the phenotypic scale is improper, and independent of all the rest.
+            precision[: chart.scale_size], precision[:, : chart.scale_size] = 0.0, 0.0
+        values, vectors = np.linalg.eigh(precision)
+        return cls(
+            chart,
+            engine,
+            penalty,
+            centre,
+            vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6]),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.axes.shape[1]
+
+    def refitted(self, points: Array) -> "Density":
+        """Return the same density in coordinates that standardize some of its draws."""
+        count, size = points.shape
+        covariance = (count * np.cov(points.T) + size * np.eye(size)) / (count + size)
+        axes = self.axes @ np.linalg.cholesky(covariance)
+        return replace(self, centre=self.centre + self.axes @ points.mean(axis=0), axes=axes)
+
+    def place(self, u: Array) -> Place:
+        """Map coordinates to matrices."""
+        return self.chart.place(self.centre + self.axes @ u)
+
+    def __call__(self, u: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient; −∞ where it cannot be computed."""
+        z = self.centre + self.axes @ u
+        place = self.chart.place(z)
+        value, by_eigenvalues = place.log_measure, _NONE
+        if self.engine is None:
+            by_matrices = np.zeros(place.matrices.shape)
+        else:
+            likelihood, by_matrices = self.engine.value_and_gradient(place.matrices)
+            value += float(likelihood)
+        if self.penalty is not None and abs(value) < np.inf:
+            if isinstance(self.penalty, EigenvaluePenalty) and len(place.eigenvalues):
+                cost, slopes = self.penalty.value_and_slopes(place.eigenvalues)
+                by_eigenvalues = -0.5 * slopes
+            else:
+                cost, slopes = self.penalty.value_and_gradient(place.matrices)
+                by_matrices -= 0.5 * slopes
+            value -= 0.5 * float(cost)
+        if not abs(value) < np.inf:
+            return -np.inf, np.zeros(len(u))
+        return value, self.chart.pull(z, place, by_matrices, by_eigenvalues) @ self.axes

@@ -1,0 +1,89 @@
+"""Run nutpie's NUTS. What differs between versions of nutpie and ArviZ is kept here."""
+
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from joblib import cpu_count
+from threadpoolctl import threadpool_limits
+
+from bayespen.arrays import Array
+from bayespen.bayes.density import Density
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its next version whenever it is imported.
+    warnings.simplefilter("ignore", FutureWarning)
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+SAMPLER = f"nutpie {nutpie.__version__}"
+
+
+def compile_density(density: Density) -> Any:
+    """Wrap a density for nutpie. Its one variable, ``u``, holds the coordinates."""
+
+    def log_density(u: Array) -> tuple[float, Array]:
+        # Far out on a trajectory overflow is expected; NUTS counts it as a divergence.
+        with np.errstate(all="ignore"):
+            return density(u)
+
+    return from_pyfunc(
+        density.size,
+        lambda: log_density,
+        lambda *_seeds: lambda u: {"u": np.array(u)},
+        [np.dtype(float)],
+        [(density.size,)],
+        ["u"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, density.size),
+    )
+
+
+def compile_model(model: Any) -> Any:
+    """Compile a PyMC model for nutpie."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*(object mode|Cannot cache).*")
+        return nutpie.compile_pymc_model(model)
+
+
+def run(
+    compiled: Any,
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    seed: int,
+    target_accept: float,
+    progress: bool,
+    low_rank: bool = False,
+    cores: int | None = None,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the draws and the sampler's statistics."""
+    options: dict[str, Any] = {}
+    if low_rank and "adaptation" in inspect.signature(nutpie.sample).parameters:
+        options["adaptation"] = "low_rank"
+    elif low_rank:
+        options["low_rank_modified_mass_matrix"] = True
+    # Each chain has a core of its own, so BLAS must not start more threads.
+    with threadpool_limits(1):
+        trace = nutpie.sample(
+            compiled,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores or min(chains, cpu_count()),
+            seed=seed,
+            target_accept=target_accept,
+            progress_bar=progress,
+            save_warmup=False,
+            **options,
+        )
+    posterior, statistics = (
+        group.to_dataset() if isinstance(group, xr.DataTree) else group
+        for group in (trace.posterior, trace.sample_stats)
+    )
+    if posterior.sizes["draw"] < draws or statistics["logp"].isnull().any():
+        # nutpie answers Ctrl-C by returning what it has.
+        raise KeyboardInterrupt
+    return posterior, statistics

@@ -1,0 +1,183 @@
+"""Draw from the posterior."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespen.arrays import Array, unpack
+from bayespen.bayes import nuts
+from bayespen.bayes.density import Density
+from bayespen.bayes.diagnostics import Diagnostics
+from bayespen.bayes.setup import Target, target_for
+from bayespen.errors import ConvergenceWarning, InputError
+from bayespen.model import Model
+from bayespen.penalties.base import Penalty
+from bayespen.reml.tuning import Rule
+from bayespen.seeds import settle_seed
+from bayespen.statistics.variables import SAMPLE
+
+# Above this many operations an evaluation takes milliseconds, and the first run is kept short.
+_COSTLY = 2e7
+# Below this many, an evaluation is mostly Python, and threads would only queue for the GIL.
+_CHEAP = 1e5
+
+
+def sample(
+    model: Any,
+    penalty: str | Penalty | None = None,
+    *,
+    psi: float | Sequence[float] | None = None,
+    tuning: str | Rule | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    target_accept: float | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Sample the posterior of the covariance matrices, with a penalty as the prior.
+
+    Parameters
+    ----------
+    model
+        A `Model`; or a PyMC model from `to_pymc`, which may have been extended.
+    penalty, psi, tuning
+        As for `fit`. Pass ``fit.penalty`` for the prior whose mode is that fit. With no penalty,
+        the prior is the base measure.
+    draws
+        The draws kept from each chain. By default there are 1,000 (500 for a costly likelihood),
+        and up to two longer runs follow if the diagnostics fail.
+    tune
+        The warm-up draws of each chain.
+    chains
+        The number of chains.
+    target_accept
+        NUTS's target acceptance rate. Raise it if draws diverge.
+    seed
+        The same seed gives the same draws. One is picked and recorded if none is given.
+    progress
+        Show a progress bar.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups ``posterior``, ``sample_stats``, ``log_likelihood`` and ``log_prior``, as ArviZ
+        reads them. The attributes hold the diagnostics, the seed and the notes.
+
+    Warns
+    -----
+    ConvergenceWarning
+        On R-hat above 1.01, an effective sample size under 400, or divergences.
+    """
+    for name, value, least in (("draws", draws, 8), ("tune", tune, 10), ("chains", chains, 1)):
+        if value is not None and (not isinstance(value, Integral) or value < least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if target_accept is not None and not 0.0 < target_accept < 1.0:
+        raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    settings: dict[str, Any] = {
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "target_accept": target_accept or 0.8,
+        "seed": settle_seed(seed),
+        "progress": progress,
+    }
+    if isinstance(model, Model) or not hasattr(model, "bayespen"):
+        return draw(target_for(model, penalty, psi, tuning), settings)
+    if not (penalty is None and psi is None and tuning is None):
+        raise InputError("A PyMC model has its prior already: give the penalty to to_pymc.")
+    return _draw_extended(model, settings)
+
+
+def _matrices(density: Density, points: Array) -> tuple[Array, Array]:
+    """Return the matrices and the log measure at coordinates of shape (chains, draws, size)."""
+    places = [density.place(u) for u in points.reshape(-1, density.size)]
+    matrices = np.array([place.matrices for place in places])
+    measures = np.reshape([place.log_measure for place in places], points.shape[:2])
+    return matrices.reshape(*points.shape[:2], *matrices.shape[1:]), measures
+
+
+def _log_kernel(density: Density, matrices: Array) -> Array:
+    """Return −½ψ𝒫 at each draw."""
+    if density.penalty is None:
+        return np.zeros(matrices.shape[:2])
+    with np.errstate(all="ignore"):
+        return np.array([-0.5 * density.penalty.value_and_gradient(c)[0] for c in matrices])
+
+
+def draw(target: Target, settings: dict[str, Any], cores: int | None = None) -> xr.DataTree:
+    """Sample a target by handing its density straight to nutpie, with no graph to compile."""
+    density, settings = target.density, dict(settings)
+    work = density.engine.operations if density.engine else 0.0
+    attempts = 3 if settings["draws"] is None else 1
+    settings["draws"] = settings["draws"] or (500 if work > _COSTLY else 1000)
+    settings["tune"] = settings["tune"] or (150 if work > _COSTLY else 250)
+    cores = 1 if work < _CHEAP else cores
+    for attempt in range(1, attempts + 1):
+        raw, statistics = nuts.run(nuts.compile_density(density), **settings, cores=cores)
+        points = raw["u"].to_numpy()
+        matrices, measures = _matrices(density, points)
+        found = Diagnostics.of(matrices, statistics["diverging"].to_numpy())
+        if attempt == attempts or (found.mixed and not found.diverged):
+            break
+        density = density.refitted(points.reshape(-1, density.size))
+        settings["draws"] *= 1 if found.mixed else 2
+        if found.diverged:
+            settings["target_accept"] = 1.0 - 0.25 * (1.0 - settings["target_accept"])
+    kernel = _log_kernel(density, matrices)
+    groups = {"log_prior": xr.Dataset({"penalty": (SAMPLE, kernel)}, statistics.coords)}
+    if density.engine is not None:
+        likelihood = statistics["logp"] - measures - kernel
+        groups["log_likelihood"] = xr.Dataset({"reml": likelihood})
+    variables = target.labels.dataset(matrices, SAMPLE)
+    return _assemble(target, variables, statistics, groups, found, settings)
+
+
+def _draw_extended(model: Any, settings: dict[str, Any]) -> xr.DataTree:
+    """Sample a PyMC model through its compiled graph."""
+    target = model.bayespen
+    settings |= {"draws": settings["draws"] or 1000, "tune": settings["tune"] or 400}
+    raw, statistics = nuts.run(nuts.compile_model(model), **settings)
+    matrices = unpack(raw["covariances"].to_numpy(), len(target.model.traits))
+    variables = target.labels.dataset(matrices, SAMPLE)
+    added = set(raw) - {"covariances", *variables}
+    own = [name for name in raw if name in added and not str(name).endswith("__")]
+    variables = variables.merge(raw[own], join="override")
+    found = Diagnostics.of(matrices, statistics["diverging"].to_numpy())
+    return _assemble(target, variables, statistics, {}, found, settings)
+
+
+def _assemble(
+    target: Target,
+    variables: xr.Dataset,
+    statistics: xr.Dataset,
+    groups: dict[str, xr.Dataset],
+    found: Diagnostics,
+    settings: dict[str, Any],
+) -> xr.DataTree:
+    complaints = found.complaints()
+    for complaint in complaints:
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=4)
+    penalty = target.penalty
+    method = "prior" if target.density.engine is None else "posterior"
+    statistics.attrs = {}
+    attributes = {
+        "method": method,
+        "sampler": nuts.SAMPLER,
+        **{key: settings[key] for key in ("seed", "tune", "target_accept")},
+        "prior": "the base measure" if penalty is None else repr(penalty),
+        "penalty": json.dumps(penalty.to_dict() if penalty else {"name": None, "psi": 0.0}),
+        "max_rhat": found.max_rhat,
+        "min_ess_bulk": found.min_ess_bulk,
+        "divergences": found.divergences,
+        "converged": int(found.mixed and not found.diverged),
+        "notes": json.dumps([*complaints, *target.notes]),
+    }
+    return xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=attributes), method: variables, "sample_stats": statistics, **groups}
+    )
