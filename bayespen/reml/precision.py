@@ -64,19 +64,19 @@ def delta_errors(
     """Return the standard error of a function of the named variables, by central differences."""
     variances = diagonal(matrices)
     sizes = 1e-5 * pack(outer(np.sqrt(np.maximum(variances, 1e-4 * variances.sum(axis=0)))))
-    known = np.nan_to_num(covariance) / outer(sizes)
+    loose, free = np.isnan(np.diag(covariance)), np.diag(covariance) > 0.0
     # Stepping along the principal axes of the covariance keeps a reduced rank, to first order.
-    values, vectors = np.linalg.eigh(known)
-    loose = np.isnan(np.diag(covariance))
-    axes = np.vstack([vectors.T[values > 1e-14 * values[-1]], np.eye(len(sizes))[loose]])
+    values, vectors = np.linalg.eigh((covariance / outer(sizes))[np.ix_(free, free)])
+    kept = values > 1e-14 * values.max(initial=0.0)
+    identity = np.eye(len(sizes))
+    axes = np.vstack([vectors.T[kept] @ identity[free], identity[loose]])
     steps = unpack(axes * sizes, matrices.shape[-1])
     ahead, behind = (function(labels.dataset(matrices + s * steps, ["draw"])) for s in (1, -1))
     changes = (0.5 * (ahead - behind)) ** 2
-    count = len(axes) - loose.sum()
-    weights = xr.DataArray(
-        np.append(values[len(values) - count :], np.zeros(loose.sum())), dims="draw"
-    )
+    # A change as small as rounding means that the function is constant along that axis.
+    changes = changes.where(~(changes < (1e-14 * ahead) ** 2), 0.0)
+    weights = xr.DataArray(np.append(values[kept], np.zeros(loose.sum())), dims="draw")
     errors = np.sqrt((changes * weights).sum("draw", skipna=False))
     if loose.any():
-        errors = errors.where(changes.isel(draw=slice(count, None)).sum("draw") == 0.0)
+        errors = errors.where(changes.isel(draw=slice(kept.sum(), None)).sum("draw") == 0.0)
     return errors

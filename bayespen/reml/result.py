@@ -71,10 +71,7 @@ class Fit(Printable):
     @cached_property
     def _errors(self) -> xr.Dataset:
         labels = Labels.of(self.model)
-        errors = delta_errors(lambda data: data, labels, self._matrices, self._covariance)
-        return errors.map(
-            lambda array: array.where(~(array < 1e-9 * abs(self._estimates[array.name])), 0.0)
-        )
+        return delta_errors(lambda data: data, labels, self._matrices, self._covariance)
 
     @property
     def estimates(self) -> xr.Dataset:

@@ -1,0 +1,158 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, optimize
+
+import bayespen as bp
+from bayespen.reml import optimizer
+from tests.samples import covariance, half_sib_model, half_sibs, quietly, random_model
+from tests.textbook import Textbook
+
+
+def closed_form(data, progeny):
+    """Constrained REML of a balanced one-way design (Amemiya 1985), on the animal scale."""
+    y = data.filter(regex="^t").to_numpy().reshape(-1, progeny, data.shape[1] - 1)
+    sires, means = len(y), y.mean(axis=1)
+    between = progeny * np.atleast_2d(np.cov(means.T))
+    inside = (y - means[:, None]).reshape(-1, y.shape[2])
+    within = inside.T @ inside / (sires * (progeny - 1))
+    ratios, vectors = linalg.eigh(between, within)
+    shares = np.clip(4 * (ratios - 1) / (ratios - 1 + progeny), 1e-4, 1 - 1e-4)
+    scale = (sires - 1) * ratios / (1 + (progeny - 1) * shares / 4)
+    scale = (scale + sires * (progeny - 1) / (1 - shares / 4)) / (sires * progeny - 1)
+    back = np.linalg.inv(vectors).T
+    return back * (shares * scale) @ back.T, back * ((1 - shares) * scale) @ back.T
+
+
+@given(
+    seed=st.integers(0, 10_000), traits=st.integers(1, 7), share=st.sampled_from([0.02, 0.4, 0.97])
+)
+def test_balanced_designs_match_the_closed_form(seed, traits, share):
+    rng = np.random.default_rng(seed)
+    data = half_sibs(
+        seed, covariance(rng, traits, share), covariance(rng, traits, 1 - share), 25, 6
+    )
+    fit = bp.fit(half_sib_model(data))
+    genetic, residual = closed_form(data, 6)
+    assert fit.converged
+    np.testing.assert_allclose(fit.genetic, genetic, atol=1e-4)
+    np.testing.assert_allclose(fit.residual, residual, atol=1e-4)
+    assert fit.on_boundary == any(abs(value - 0.5) > 0.49989 for value in fit.canonical_eigenvalues)
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(1, "pedigree"), (2, "pedigree"), (3, "matrix")])
+def test_a_general_purpose_optimizer_finds_nothing_higher(seed, kind):
+    model = random_model(seed, kind, missing=0.15, random=["pen"])
+    fit, textbook = bp.fit(model), Textbook(model.design)
+    scale = np.sqrt(np.diag(fit.phenotypic))[:, None]
+
+    def cost(entries):
+        roots = scale * np.tril(entries.reshape(3, 2, 2))
+        matrices = roots @ roots.swapaxes(1, 2)
+        return -textbook.value(matrices + [[[1e-4]], [[0]], [[1e-4]]] * matrices.sum(axis=0))
+
+    rival = optimize.minimize(cost, np.tile(0.5 * np.eye(2).ravel(), 3), method="BFGS")
+    assert fit.converged
+    assert fit.log_likelihood >= -rival.fun - 1e-4
+    assert fit.log_likelihood == pytest.approx(textbook.value(fit._matrices), abs=1e-6)
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.2])
+def test_units_and_orders_do_not_matter(missing):
+    model = random_model(5, traits=3, size=120, missing=missing)
+    units = {"t0": 1e-6, "t1": -3.0, "t2": 1e7}
+    data = model.records.sample(frac=1, random_state=1)
+    data = data.assign(**{name: data[name] * unit for name, unit in units.items()})
+    other = quietly(bp.Model, data, ["t2", "t0", "t1"], "id", model.relationship, "year + sex")
+    first, second = bp.fit(model), bp.fit(other)
+    scale = np.outer(list(units.values()), list(units.values()))
+    norm = np.sqrt(np.outer(np.diag(first.phenotypic), np.diag(first.phenotypic)))
+    for term in model.terms:
+        found = second.covariances[term].loc[list(units), list(units)] / scale
+        np.testing.assert_allclose(found / norm, first.covariances[term] / norm, atol=1e-5)
+    np.testing.assert_allclose(
+        second.errors["heritability"].sel(trait=list(units)),
+        first.errors["heritability"],
+        rtol=1e-3,
+    )
+
+
+def test_many_traits_on_few_individuals_give_a_rank_and_point_to_penalties():
+    rng = np.random.default_rng(0)
+    data = half_sibs(0, covariance(rng, 19), covariance(rng, 19), sires=18, progeny=6).iloc[:106]
+    fit = bp.fit(half_sib_model(data))
+    assert fit.converged and fit.on_boundary
+    assert np.linalg.eigvalsh(fit.genetic)[0] >= 0
+    assert f"rank {fit.ranks['genetic']} of 19" in str(fit)
+    assert "penalty" in fit.notes[0]
+
+
+def test_a_residual_variance_of_zero_is_flagged():
+    data = half_sibs(2, [[1.0]], [[1e-9]], sires=30)
+    data["t0"] += np.repeat(np.random.default_rng(1).normal(size=30), 8)
+    fit = bp.fit(half_sib_model(data))
+    assert fit.converged and fit.on_boundary
+    assert "residual variance is zero" in fit.notes[0]
+    assert 0 < fit.residual.iloc[0, 0] < 1e-3
+    assert np.isfinite(fit.to_frame()[["estimate", "standard_error"]]).all(axis=None)
+
+
+def test_traits_never_recorded_together_have_their_covariance_fixed():
+    data = half_sibs(3, [[1, 0.5], [0.5, 1]], np.eye(2), sires=80)
+    data.loc[::2, "t0"] = data.loc[1::2, "t1"] = np.nan
+    model = quietly(bp.Model, data, ["t0", "t1"], "sire")
+    fit = bp.fit(model)
+    assert fit.converged
+    assert fit.residual.iloc[0, 1] == fit.standard_errors["residual"].iloc[0, 1] == 0
+    assert fit.to_dict()["fixed_at_zero"]["residual"] == [["t0", "t1"]]
+    assert "0 (fixed)" in str(fit)
+    gradient, information = Textbook(model.design).derivatives(fit._matrices)
+    assert np.abs(gradient / np.sqrt(np.diag(information) + 1e-9)).max() < 1e-3
+
+
+def test_a_fit_that_stops_short_says_so(monkeypatch):
+    monkeypatch.setattr(optimizer, "_MOST_EVALUATIONS", 2)
+    with pytest.warns(bp.ConvergenceWarning):
+        fit = bp.fit(random_model(1))
+    assert not fit.converged
+    assert "DID NOT CONVERGE" in str(fit)
+
+
+def test_results_cannot_be_changed_and_are_valid_json():
+    fit = bp.fit(random_model(1))
+    copy = fit.genetic
+    copy.iloc[0, 0] = -1
+    fit.estimates["genetic"][0, 0] = -1
+    assert fit.genetic.iloc[0, 0] > 0 and fit.estimates["genetic"][0, 0] > 0
+    with pytest.raises(AttributeError):
+        fit.converged = False
+    assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["traits"] == ["t0", "t1"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"penalty": "log-eigan"}, "Did you mean 'log-eigen'"),
+        ({"psi": 2.0}, "need a penalty"),
+        ({"penalty": "eigen", "psi": -1.0}, "0 or more"),
+        ({"penalty": "eigen", "psi": 1.0, "tuning": "L5%"}, "not both"),
+        ({"penalty": "eigen", "tuning": "best"}, "no tuning rule 'best'"),
+        ({"penalty": "eigen", "psi": (1.0, 2.0)}, "no residual part"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(bp.InputError, match=message):
+        bp.fit(random_model(1), **arguments)
+
+
+def test_fitting_does_not_import_the_sampler():
+    script = (
+        "import sys, bayespen as bp; bp.fit(bp.example(), 'log-eigen');"
+        "assert not {'pymc', 'nutpie', 'pytensor'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
