@@ -16,17 +16,24 @@ _HOMES = {
     "Model": "model",
     "Pedigree": "relationship",
     "RelationshipMatrix": "relationship",
+    "bootstrap": "reml",
     "compare": "report",
     "example": "study",
+    "bend": "reml.bending",
     "fit": "reml",
+    "path": "report.path",
+    "interval": "report",
+    "likelihood_ratio_test": "reml",
+    "profile": "reml",
     "read_pedigree": "io",
     "sample": "bayes",
+    "sample_asymptotic": "reml",
     "to_pymc": "bayes.graph",
     "simulate": "study",
     "simulate_half_sibs": "study",
 }
 
-_PACKAGES = ("penalties", "statistics")
+_PACKAGES = ("penalties", "statistics", "tuning")
 
 __all__ = sorted([*_HOMES, *_PACKAGES])
 

@@ -58,6 +58,7 @@ class Fit(Printable):
     _allowed_ranks: tuple[int, ...]
     _fixed: Array
     _engine: str
+    _rule: Any = None
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -127,6 +128,25 @@ class Fit(Printable):
         return self._estimates["canonical_eigenvalues"].to_series().copy()
 
     @property
+    def _penalized(self) -> bool:
+        return self.penalty is not None and bool(np.any(self.penalty.strengths))
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free covariance parameters, given the ranks and zeros."""
+        size = len(self.traits)
+        free = sum(rank * (2 * size - rank + 1) // 2 for rank in self._allowed_ranks)
+        return free - int(self._fixed.sum()) // 2
+
+    @property
+    def aic(self) -> float | None:
+        """−2 log L + 2 × `n_parameters`, or None for a penalized fit, which has no such count.
+
+        It ranks only fits to the same records with the same fixed effects.
+        """
+        return None if self._penalized else 2.0 * (self.n_parameters - self.log_likelihood)
+
+    @property
     def _method(self) -> str:
         if self.penalty is None:
             return "REML"
@@ -145,6 +165,8 @@ class Fit(Printable):
                 "traits": self.traits,
                 "converged": self.converged,
                 "log_likelihood": self.log_likelihood,
+                "parameters": self.n_parameters,
+                "aic": self.aic,
                 "penalty": {**penalty, "tuning": self.tuning},
                 "covariances": {term: values[term] for term in terms},
                 "standard_errors": {term: errors[term] for term in terms},

@@ -74,6 +74,8 @@ def draws_status(draws: xr.DataTree | xr.Dataset) -> list[str]:
         amount = f"{count(sizes['chain'], 'chain')} of {amount}"
     parts = [f"{attrs['method']}, {amount}" if "method" in attrs else amount]
     parts += [f"{key} {attrs[key]}" for key in ("sampler", "seed") if key in attrs]
+    if attrs.get("failed"):
+        parts.append(f"{count(int(attrs['failed']), 'replicate')} FAILED")
     lines = ["; ".join(parts)]
     if "prior" in attrs:
         lines.append(f"prior: {attrs['prior']}")

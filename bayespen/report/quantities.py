@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayespen import statistics
 from bayespen.errors import InputError, unknown
 from bayespen.report.draws import LEVEL, sample_dims
 from bayespen.report.entries import DrawsEntry, Entry, Function
@@ -14,6 +15,12 @@ from bayespen.statistics.variables import MATRIX, OTHER, TRAIT
 
 Statistic = str | Callable[[xr.Dataset], xr.DataArray] | None
 KEYS = ["statistic", "first", "second"]
+_NAMED = [name for name in statistics.__all__ if name != "lift"]
+
+
+def named_statistic(name: object) -> Callable[..., xr.DataArray] | None:
+    """Return the function of `bayespen.statistics` that has this name, if there is one."""
+    return getattr(statistics, name) if isinstance(name, str) and name in _NAMED else None
 
 
 def resolve_statistic(entries: Sequence[Entry], statistic: Statistic) -> Function:
@@ -24,12 +31,15 @@ def resolve_statistic(entries: Sequence[Entry], statistic: Statistic) -> Functio
         return _wrapped(statistic, entries[0].variables)
     names = dict.fromkeys(name for entry in entries for name in entry.variables)
     if not isinstance(statistic, str) or statistic not in names:
-        raise unknown("statistic", statistic, names)
+        if function := named_statistic(statistic):
+            return _wrapped(function, entries[0].variables)
+        raise unknown("statistic", statistic, [*names, *_NAMED])
     return lambda data: data[[statistic]] if statistic in data else xr.Dataset()
 
 
 def _wrapped(function: Callable[[xr.Dataset], xr.DataArray], example: xr.Dataset) -> Function:
-    name = getattr(function, "__name__", "<lambda>").replace("<lambda>", "statistic")
+    inner = getattr(function, "func", function)
+    name = getattr(inner, "__name__", "<lambda>").replace("<lambda>", "statistic")
 
     def checked(data: xr.Dataset) -> xr.DataArray:
         value = function(data)
@@ -42,6 +52,8 @@ def _wrapped(function: Callable[[xr.Dataset], xr.DataArray], example: xr.Dataset
 
     # Tables list only one triangle of a trait × trait matrix, which would lose half of this one.
     first = checked(example)
+    if inner is statistics.correlation:
+        return lambda data: checked(data).to_dataset()
     lopsided = set(MATRIX) <= set(first.dims) and not np.allclose(
         first, first.to_numpy().swapaxes(*first.get_axis_num(MATRIX)), atol=0, equal_nan=True
     )

@@ -1,1 +1,32 @@
-"""Functions of covariance matrices, for estimates and for draws alike."""
+"""Functions of covariance matrices, for estimates and for draws alike.
+
+Each takes a fit, draws or a dataset of their variables, and returns a labelled array that keeps
+the dimensions ``chain`` and ``draw``. `bayespen.interval` gives any of them an interval.
+"""
+
+from bayespen.statistics.evolution import autonomy, conditional_evolvability, evolvability
+from bayespen.statistics.lifting import lift
+from bayespen.statistics.selection import index_weights, response
+from bayespen.statistics.structure import (
+    canonical_eigenvalues,
+    correlation,
+    effective_dimensions,
+    eigenvalues,
+    eigenvectors,
+    heritability,
+)
+
+__all__ = [
+    "autonomy",
+    "canonical_eigenvalues",
+    "conditional_evolvability",
+    "correlation",
+    "effective_dimensions",
+    "eigenvalues",
+    "eigenvectors",
+    "evolvability",
+    "heritability",
+    "index_weights",
+    "lift",
+    "response",
+]

@@ -1,0 +1,130 @@
+"""Run independent tasks on this machine's cores or on a Dask cluster."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bayespen.errors import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+Finished = Generator[tuple[int, Any], None, None]
+
+
+def task_seed(seed: int, *position: int) -> np.random.SeedSequence:
+    """Return the seed of the task at a position, which does not depend on who runs it."""
+    return np.random.SeedSequence(seed, spawn_key=position)
+
+
+def run_tasks(
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    *,
+    workers: Any = None,
+    progress: str | None = None,
+) -> Iterator[tuple[int, Result]]:
+    """Apply a function to each task, and yield ``(index, result)`` as they finish.
+
+    Parameters
+    ----------
+    function
+        It runs with one BLAS thread. An exception in it ends the run and is raised here.
+    tasks
+        Its arguments. A random task carries its own `task_seed`.
+    workers
+        None for all cores, a number of processes, or a Dask ``Client`` or scheduler address.
+    progress
+        The label of a progress bar on standard error, or None for no bar.
+    """
+    listed = list(tasks)
+    if isinstance(workers, str) or hasattr(workers, "scheduler_info"):
+        finished = _on_dask(function, listed, workers)
+    elif workers is None or (isinstance(workers, Integral) and int(workers) >= 1):
+        finished = _on_cores(function, listed, workers)
+    else:
+        raise InputError(
+            "workers must be a whole number of at least 1, a Dask client or the address of a "
+            f"Dask scheduler, not {workers!r}."
+        )
+    return finished if progress is None else _with_bar(finished, len(listed), progress)
+
+
+@cache
+def _thread_pools() -> Any:
+    # Finding the libraries takes milliseconds, so it is done once, after SciPy has loaded its own.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _run(function: Callable[[Task], Result], index: int, task: Task) -> tuple[int, Result]:
+    with _thread_pools().limit(limits=1):
+        return index, function(task)
+
+
+def _on_cores(function: Callable[[Any], Any], tasks: list[Any], workers: Any) -> Finished:
+    import joblib
+
+    size = min(int(workers or joblib.cpu_count()), len(tasks))
+    if size <= 1:
+        yield from (_run(function, index, task) for index, task in enumerate(tasks))
+        return
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        # Memory-mapped arrays are read-only, and numba would compile every kernel again for them.
+        pool = joblib.Parallel(size, return_as="generator_unordered", max_nbytes=None)
+    yield from pool(joblib.delayed(_run)(function, index, task) for index, task in enumerate(tasks))
+
+
+def _on_dask(function: Callable[[Any], Any], tasks: list[Any], client: Any) -> Finished:
+    try:
+        import distributed
+    except ModuleNotFoundError as error:
+        raise InputError('A cluster needs Dask: pip install "bayespen[dask]".') from error
+    import cloudpickle
+
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(distributed.Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"No Dask scheduler answers at {client!r}: {error}") from error
+        # The function may hold a whole data set, so it travels once. Tasks go as bytes too,
+        # because Dask would look inside tuples and lists for work of its own.
+        shared = client.submit(cloudpickle.loads, cloudpickle.dumps(function), pure=False)
+        futures = [
+            client.submit(_run_packed, shared, index, cloudpickle.dumps(task), pure=False)
+            for index, task in enumerate(tasks)
+        ]
+        stack.callback(client.cancel, [shared, *futures])
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield future.result()
+
+
+def _run_packed(function: Callable[[Any], Any], index: int, task: bytes) -> tuple[int, Any]:
+    import cloudpickle
+
+    return _run(function, index, cloudpickle.loads(task))
+
+
+def _with_bar(finished: Finished, total: int, label: str) -> Finished:
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+        console=Console(stderr=True),
+        redirect_stdout=False,
+    )
+    with bar, closing(finished):
+        row = bar.add_task(label, total=total)
+        for item in finished:
+            bar.advance(row)
+            yield item

@@ -1,0 +1,174 @@
+"""Profile-likelihood intervals for a heritability or a correlation."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from bayespen.arrays import Array, pack
+from bayespen.errors import ConvergenceWarning, InputError, unknown
+from bayespen.reml.constraints import Constraint
+from bayespen.reml.problem import Problem
+from bayespen.reml.resampling import check_fit, check_level, problem_of
+from bayespen.reml.result import Fit
+from bayespen.reml.space import Space
+from bayespen.statistics.variables import Labels
+
+# An interval that comes this close to the end of its range is taken to reach it.
+_HERITABILITY_EDGE, _CORRELATION_EDGE = 1e-4, 5e-4
+
+
+def profile(
+    fit: Fit, trait: str, other: str | None = None, *, term: str = "genetic", level: float = 0.95
+) -> pd.Series:
+    """Find the values of a heritability or correlation that a likelihood-ratio test accepts.
+
+    Parameters
+    ----------
+    fit
+        An unpenalized fit. Its rank and zeros are kept.
+    trait, other
+        One trait for its heritability, or two for their correlation.
+    term
+        Whose correlation: a term of the model, or ``"phenotypic"``.
+    level
+        The coverage of the interval.
+
+    Returns
+    -------
+    pandas.Series
+        ``estimate``, ``lower`` and ``upper``. An end that the data do not set is the end of the
+        range: 0, 1 or −1.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a fit on the way did not converge.
+    """
+    check_fit(fit)
+    check_level(level)
+    if fit._penalized:
+        raise InputError(
+            "A profile likelihood needs an unpenalized fit. For a penalized one, use "
+            "sample_asymptotic, bootstrap or sample."
+        )
+    for name in (trait,) if other is None else (trait, other):
+        if name not in fit.traits:
+            raise unknown("trait", name, fit.traits, "the model")
+    i = fit.traits.index(trait)
+    if other is None:
+        if term != "genetic":
+            raise InputError(f"Name a second trait, to profile a {term} correlation.")
+        variable, at, family = "heritability", [i], _heritability(fit, i)
+        bounds, edge = (0.0, 1.0), _HERITABILITY_EDGE
+    else:
+        variable, at = f"{term}_correlation", [i, fit.traits.index(other)]
+        family, bounds, edge = _correlation(fit, term, *at), (-1.0, 1.0), _CORRELATION_EDGE
+    estimate, error = (float(data[variable][*at]) for data in (fit._estimates, fit._errors))
+
+    problem = problem_of(fit)
+    problem = replace(problem, space=_Wider(problem.space.traits, problem.space.ranks))
+    peak = problem.solve([], fit._matrices[None].copy(), near=True)
+    reach, ends = NormalDist().inv_cdf(0.5 + level / 2.0), []
+    step = float(np.clip(np.nan_to_num(error, nan=1.0), 1e-3, 0.2))
+    for bound, sign in zip(bounds, (-1.0, 1.0), strict=True):
+        side = _Side(problem, family, float(peak.log_likelihood[0]), reach)
+        side.visited[estimate] = (-reach, peak.matrices)
+        end = side.crossing(estimate, sign * step, bound - sign * edge)
+        ends.append(bound if end is None else end)
+        if not side.converged:
+            message = f"A fit towards {bound:g} did not converge; the interval may be too short."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    label = f"{variable}: {', '.join(fit.traits[k] for k in at)}"
+    return pd.Series([estimate, *ends], ["estimate", "lower", "upper"], name=label)
+
+
+class _Wider(Space):
+    """The space with lower floors: the usual ones keep a correlation visibly short of ±1."""
+
+    @cached_property
+    def floors(self) -> Array:
+        return np.minimum(Space(self.traits, self.ranks).floors, 1e-6)
+
+
+def _heritability(fit: Fit, i: int) -> Callable[[float], Constraint]:
+    """Hold h² at a value, which is linear: (1 − h²) × genetic = h² × the other variances."""
+    scale, total = Labels.of(fit.model).genetic_scale, fit._matrices[:, i, i].sum()
+
+    def at(value: float) -> Constraint:
+        weights = np.zeros(fit._matrices.shape)
+        weights[:, i, i] = -value
+        weights[0, i, i] = scale * (1.0 - value)
+        row = pack(weights) / total
+        return lambda m: (pack(m) @ row[:, None], np.broadcast_to(row, (len(m), 1, len(row))))
+
+    return at
+
+
+def _correlation(fit: Fit, term: str, i: int, j: int) -> Callable[[float], Constraint]:
+    """Hold a correlation at r, as σᵢⱼ − r√(σᵢᵢσⱼⱼ), which stays tame where a variance is small."""
+    terms = fit.model.terms
+    if term not in (*terms, "phenotypic"):
+        raise unknown("term", term, (*terms, "phenotypic"), "the model")
+    if i == j:
+        raise InputError("A correlation needs two different traits.")
+    chosen = np.array([term in (name, "phenotypic") for name in terms])
+    if fit._fixed[chosen, i, j].all():
+        raise InputError(f"The fit holds this {term} correlation at zero.")
+    if np.array(fit._allowed_ranks)[chosen].sum() == 1:
+        raise InputError(f"At rank 1, every {term} correlation is 1 or −1.")
+    total = fit._matrices.sum(axis=0)
+    scale = np.sqrt(total[i, i] * total[j, j])
+
+    def at(value: float) -> Constraint:
+        def constraint(matrices: Array) -> tuple[Array, Array]:
+            own = matrices[:, chosen].sum(axis=1)
+            root = np.sqrt(own[:, i, i] * own[:, j, j])
+            slopes = np.zeros(own.shape)
+            slopes[:, i, j] = slopes[:, j, i] = 1.0
+            for k in (i, j):
+                slopes[:, k, k] = -0.5 * value * root / own[:, k, k]
+            rows = pack(slopes[:, None] * chosen[:, None, None])
+            return (own[:, i, j] - value * root)[:, None] / scale, rows[:, None] / scale
+
+        return constraint
+
+    return at
+
+
+@dataclass(eq=False)
+class _Side:
+    """The profile on one side of the estimate."""
+
+    problem: Problem
+    family: Callable[[float], Constraint]
+    peak: float
+    reach: float
+    visited: dict[float, tuple[float, Array]] = field(default_factory=dict)
+    converged: bool = True
+
+    def excess(self, value: float) -> float:
+        """Return the root of the deviance, which is nearly linear, less its limit."""
+        if value not in self.visited:
+            accepted = [known for known, (excess, _) in self.visited.items() if excess < 0.0]
+            start = self.visited[min(accepted, key=lambda known: abs(known - value))][1]
+            optimum = replace(self.problem, further=[self.family(value)]).solve([], start)
+            self.converged &= bool(optimum.converged[0])
+            deviance = 2.0 * max(self.peak - optimum.log_likelihood[0], 0.0)
+            self.visited[value] = (np.sqrt(deviance) - self.reach, optimum.matrices)
+        return self.visited[value][0]
+
+    def crossing(self, inner: float, step: float, edge: float) -> float | None:
+        """Walk towards the edge, and return where the limit is crossed, if it is."""
+        from scipy.optimize import brentq
+
+        while (edge - inner) * step > 0.0:
+            outer = edge if abs(edge - inner) <= abs(step) else inner + step
+            if self.excess(outer) > 0.0:
+                return brentq(self.excess, inner, outer, xtol=1e-6)
+            inner, step = outer, float(np.clip(1.5 * step, -0.25, 0.25))
+        return None

@@ -1,0 +1,188 @@
+"""The parametric bootstrap: simulate from a fit, and estimate again in the same way."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespen.arrays import Array
+from bayespen.errors import BayespenWarning, ConvergenceWarning, InputError
+from bayespen.likelihood.spectral import SpectralEngine
+from bayespen.model import Model
+from bayespen.model.draws import draw_values, square_root
+from bayespen.parallel import run_tasks, task_seed
+from bayespen.penalties.base import Penalty
+from bayespen.reml.fitting import penalize
+from bayespen.reml.problem import Problem
+from bayespen.reml.resampling import as_draws, check_count, check_fit, problem_of
+from bayespen.reml.result import Fit
+from bayespen.reml.tuning import LikelihoodRule
+from bayespen.seeds import settle_seed
+
+# Each task carries the data, so there are no more of them than a progress bar can show.
+_MOST_TASKS = 100
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 1000,
+    *,
+    seed: int | None = None,
+    workers: Any = None,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Simulate data sets from a fit's estimates, and fit each one as the data were fitted.
+
+    Replicates keep the records, missing cells, rank, zeros and penalty. What the fit took from
+    the data, a tuned ψ or a penalty's centre, is taken again from each replicate.
+
+    Parameters
+    ----------
+    fit
+        A plain or penalized fit.
+    replicates
+        The number of data sets.
+    seed
+        The same seed gives the same result, whatever ``workers`` is.
+    workers
+        None for all cores, a number of processes, or a Dask ``Client`` or scheduler address.
+    progress
+        Whether to show a progress bar on standard error.
+
+    Returns
+    -------
+    xarray.DataTree
+        The group ``posterior`` has the variables and dimensions that `sample` gives. The
+        attributes ``replicates`` and ``failed`` count the data sets and those left out.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If replicates were left out because their fits failed.
+    """
+    check_fit(fit)
+    check_count("replicates", replicates)
+    seed = settle_seed(seed)
+    job = _Job.of(fit, seed)
+    tasks = np.array_split(np.arange(replicates), min(replicates, _MOST_TASKS))
+    done = dict(run_tasks(job, tasks, workers=workers, progress="Bootstrap" if progress else None))
+    outcomes = [outcome for index in range(len(tasks)) for outcome in done[index]]
+    kept = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    notes = []
+    if failures:
+        summary = f"{len(failures):,} of {replicates:,} bootstrap replicates failed"
+        if len(kept) < 2:
+            raise InputError(f"{summary}. The first: {failures[0]}")
+        notes.append(f"{summary} and are left out, which may bias the rest. First: {failures[0]}")
+        warnings.warn(notes[0], ConvergenceWarning, stacklevel=2)
+    if fit.on_boundary:
+        notes.append("The estimate is on the boundary, where bootstrap intervals are rough.")
+    if fit._penalized:
+        notes.append(
+            "Replicates shrink an estimate that is already shrunk. They show the estimator's "
+            "spread; their quantiles carry its bias twice."
+        )
+    counts = {"replicates": int(replicates), "failed": len(failures)}
+    return as_draws(fit, np.array(kept), "bootstrap", seed, notes, **counts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rotated:
+    """Simulates the spectral engine's independent rows, so that nothing is diagonalized again.
+
+    Attributes
+    ----------
+    engine
+        Each class of pooled rows is turned so that its fixed effects lie in its first rows.
+    roots
+        The roots of G and of E.
+    plain
+        Whether a row stands for just one record's worth of data.
+    pooled
+        For the other rows of each large class: where they start and how many they stand for.
+    """
+
+    engine: SpectralEngine
+    roots: Array
+    plain: Array
+    pooled: list[tuple[int, int]]
+
+    @classmethod
+    def of(cls, engine: SpectralEngine, matrices: Array) -> "_Rotated":
+        x, plain, pooled = np.zeros(engine.x.shape), np.zeros(len(engine.x), bool), []
+        starts, columns = np.flatnonzero(engine.counts), x.shape[1]
+        for start, end in zip(starts, [*starts[1:], len(x)], strict=True):
+            count = round(engine.counts[start])
+            _, values, vectors = np.linalg.svd(engine.x[start:end], full_matrices=False)
+            rows = (values[:, None] * vectors)[:count]
+            x[start : start + len(rows)] = rows
+            plain[start : start + (count if count <= end - start else columns)] = True
+            if count > end - start:
+                pooled.append((start + columns, count - columns))
+        roots = np.array([square_root(matrix) for matrix in matrices])
+        return cls(replace(engine, x=x), roots, plain, pooled)
+
+    def draw(self, rng: np.random.Generator) -> SpectralEngine:
+        loads, size = np.sqrt(self.engine.loads), self.roots.shape[-1]
+
+        def rows(at: Array) -> Array:
+            deviates = rng.standard_normal((2, len(at), size)) * loads[:, at, None]
+            return (deviates @ self.roots.swapaxes(1, 2)).sum(axis=0)
+
+        y = np.zeros(self.engine.y.shape)
+        y[0, self.plain] = rows(np.flatnonzero(self.plain))
+        for start, count in self.pooled:
+            y[0, start : start + size] = np.linalg.qr(rows(np.full(count, start)), mode="r")
+        return replace(self.engine, y=y)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """Fits the replicates of the given numbers; a failure is returned as its reason."""
+
+    fit: Fit
+    seed: int
+    penalty: Penalty | None
+    rotated: tuple[Problem, _Rotated] | None
+
+    @classmethod
+    def of(cls, fit: Fit, seed: int) -> "_Job":
+        problem, penalty = problem_of(fit), fit.penalty
+        if penalty is not None and penalty.reference is not None:
+            held, own = penalty.reference.matrices, problem.reference.matrices
+            # A penalty that came with the hyperparameters of other data keeps them.
+            if held.shape == own.shape and np.allclose(held, own, rtol=1e-6, atol=0.0):
+                penalty = replace(penalty, reference=None)
+        # Other rules look at the records themselves, which rotated rows do not give.
+        likelihood_only = fit._rule is None or type(fit._rule) is LikelihoodRule
+        if likelihood_only and isinstance(problem.engine, SpectralEngine):
+            return cls(fit, seed, penalty, (problem, _Rotated.of(problem.engine, fit._matrices)))
+        return cls(fit, seed, penalty, None)
+
+    def _problems(self, numbers: Array) -> Iterator[tuple[Model, Problem]]:
+        model = self.fit.model
+        for number in numbers:
+            rng = np.random.default_rng(task_seed(self.seed, int(number)))
+            if self.rotated is None:
+                other = model.with_values(draw_values(model.design, self.fit._matrices, rng))
+                yield other, problem_of(self.fit, other)
+            else:
+                yield model, replace(self.rotated[0], engine=self.rotated[1].draw(rng))
+
+    def _refit(self, model: Model, problem: Problem) -> Array | str:
+        optimum = problem.unpenalized
+        if self.penalty is not None and optimum.converged[0]:
+            try:
+                optimum = penalize(model, problem, self.penalty, self.fit._rule)[1]
+            except InputError as error:
+                return str(error)
+        return optimum.matrices[0] if optimum.converged[0] else "The fit did not converge."
+
+    def __call__(self, numbers: Array) -> list[Array | str]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BayespenWarning)
+            return [self._refit(*pair) for pair in self._problems(numbers)]

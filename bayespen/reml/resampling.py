@@ -1,0 +1,57 @@
+"""What the methods that start from a finished fit share."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import xarray as xr
+
+from bayespen.arrays import Array
+from bayespen.errors import InputError
+from bayespen.reml.problem import Problem
+from bayespen.reml.result import Fit
+from bayespen.reml.space import Space
+from bayespen.statistics.variables import SAMPLE, Labels
+
+
+def check_fit(fit: Any) -> None:
+    """Refuse anything but a fit that converged."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected the result of bayespen.fit, not {type(fit).__name__}.")
+    if not fit.converged:
+        raise InputError("The fit did not converge, so its uncertainty cannot be measured.")
+
+
+def check_count(name: str, size: Any) -> None:
+    """Refuse a number of draws from which no spread can be measured."""
+    if not isinstance(size, Integral) or size < 2:
+        raise InputError(f"{name} must be a whole number of at least 2, not {size!r}.")
+
+
+def check_level(level: Any) -> None:
+    """Refuse a coverage that is not a probability."""
+    if not isinstance(level, Real) or not 0.0 < float(level) < 1.0:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def problem_of(fit: Fit, model: Any = None) -> Problem:
+    """Return the problem that a fit solved, or the same one for a model with other values."""
+    space = Space(len(fit.traits), fit._allowed_ranks)
+    return replace(Problem.of(model or fit.model), space=space, fixed=fit._fixed)
+
+
+def as_draws(
+    fit: Fit, matrices: Array, method: str, seed: int, notes: Iterable[str], **more: Any
+) -> xr.DataTree:
+    """Lay out (draws, terms, q, q) as `bayespen.sample` does, in one chain."""
+    attributes = {
+        "method": method,
+        "seed": seed,
+        "penalty": json.dumps(fit.penalty.to_dict() if fit.penalty else {"name": None, "psi": 0.0}),
+        "notes": json.dumps(list(notes)),
+        **more,
+    }
+    variables = Labels.of(fit.model).dataset(matrices[None], SAMPLE)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "posterior": variables})

@@ -1,0 +1,55 @@
+"""An interval on any statistic of a fit or of draws."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from bayespen.errors import InputError
+from bayespen.reml.resampling import check_level
+from bayespen.report.entries import entries_of
+from bayespen.report.quantities import named_statistic, quantity_table, row_labels
+from bayespen.statistics.variables import as_dataset
+
+
+def interval(
+    source: Any, statistic: str | Callable[..., Any], level: float = 0.95, **options: Any
+) -> pd.DataFrame:
+    """Return the estimate, standard error and interval of a statistic.
+
+    Parameters
+    ----------
+    source
+        A fit, for the delta method; or draws from `sample`, `sample_asymptotic` or `bootstrap`,
+        for their mean, standard deviation and central quantiles.
+    statistic
+        A variable such as ``"genetic_correlation"``, a function of `bayespen.statistics` or its
+        name, or a function of your own from the dataset of variables to a DataArray.
+    level
+        The coverage of the interval.
+    **options
+        Arguments for the statistic, such as ``direction``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``standard_error``, ``lower`` and ``upper``, with a row for each trait, pair
+        of traits or component.
+    """
+    check_level(level)
+    as_dataset(source)
+    if statistic is None:
+        raise InputError('Name a statistic, as in interval(fit, "heritability").')
+    if options:
+        function = statistic if callable(statistic) else named_statistic(statistic)
+        if function is None:
+            raise InputError(f"The statistic {statistic!r} takes no {next(iter(options))!r}.")
+        statistic = partial(function, **options)
+    table = quantity_table(entries_of({"source": source}), statistic, level)
+    labels = row_labels(table)
+    name = table["statistic"].iloc[0] if len(table) else None
+    index = pd.Index(
+        labels.where(labels != "", table["statistic"]), name=name if any(labels) else None
+    )
+    return table[["estimate", "standard_error", "lower", "upper"]].set_axis(index)

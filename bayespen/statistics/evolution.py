@@ -1,0 +1,117 @@
+"""Evolvability and its relatives, after Hansen and Houle (2008).
+
+A direction is a trait's name, numbers by trait name, or numbers in the order of the traits; it is
+scaled to unit length. Without one, the result is the mean over all directions. These statistics
+depend on the traits' units, so put the traits on a common scale first.
+"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespen.arrays import Array, diagonal, outer
+from bayespen.errors import InputError
+from bayespen.statistics.lifting import labelled, matrix, trait_vector
+from bayespen.statistics.variables import as_dataset
+
+# An eigenvalue of a correlation matrix below this is rounding.
+_ZERO = 1e-13
+# The trapezoid rule in log t has an error of about exp(−2π²/step) for these integrands.
+_STEP = 1.0
+
+
+def evolvability(source: Any, direction: Any = None) -> xr.DataArray:
+    """Return the genetic variance along a direction β, β'Gβ, or its mean over directions."""
+    data = as_dataset(source)
+    genetic = matrix(data, "genetic")
+    if direction is None:
+        return labelled(data, diagonal(genetic).mean(axis=-1), [], "evolvability")
+    beta = _unit(data, direction)
+    return labelled(data, genetic @ beta @ beta, [], "evolvability")
+
+
+def conditional_evolvability(source: Any, direction: Any = None) -> xr.DataArray:
+    """Return 1 / β'G⁻¹β, or its mean over directions.
+
+    It is the genetic variance along β when all other directions are held still. For a singular G
+    it is 0, except in the directions that G spans.
+    """
+    data = as_dataset(source)
+    genetic = matrix(data, "genetic")
+    values = (
+        _mean_conditional(genetic)
+        if direction is None
+        else _conditional(genetic, _unit(data, direction))
+    )
+    return labelled(data, values, [], "conditional_evolvability")
+
+
+def autonomy(source: Any, direction: Any = None) -> xr.DataArray:
+    """Return conditional evolvability over evolvability, or its mean over directions.
+
+    It is 0 in a direction that has no genetic variance.
+    """
+    data = as_dataset(source)
+    genetic = matrix(data, "genetic")
+    if direction is None:
+        return labelled(data, _mean_autonomy(genetic), [], "autonomy")
+    beta = _unit(data, direction)
+    variance = genetic @ beta @ beta
+    values = _conditional(genetic, beta) / np.where(variance > 0.0, variance, 1.0)
+    return labelled(data, values, [], "autonomy")
+
+
+def _unit(data: xr.Dataset, direction: Any) -> Array:
+    vector = trait_vector(data, direction, "direction")
+    if not vector.any():
+        raise InputError("A direction cannot be zero for every trait.")
+    return vector / np.linalg.norm(vector)
+
+
+def _standardized(genetic: Array) -> tuple[Array, Array]:
+    """Return correlations and scales, so that units do not decide what counts as singular."""
+    scale = np.sqrt(np.where(diagonal(genetic) > 0.0, diagonal(genetic), 1.0))
+    return genetic / outer(scale), scale
+
+
+def _conditional(genetic: Array, beta: Array) -> Array:
+    scaled, scale = _standardized(genetic)
+    values, vectors = np.linalg.eigh(scaled)
+    squares = ((beta / scale)[..., None] * vectors).sum(axis=-2) ** 2
+    outside = (squares * (values < _ZERO)).sum(axis=-1) > _ZERO * squares.sum(axis=-1)
+    return np.where(outside, 0.0, 1.0 / (squares / np.maximum(values, _ZERO)).sum(axis=-1))
+
+
+def _spectrum(genetic: Array) -> tuple[Array, Array, Array]:
+    """Return ascending eigenvalues on the first axis, where G is regular, and quadrature nodes."""
+    regular = np.linalg.eigvalsh(_standardized(genetic)[0])[..., 0] > _ZERO
+    usable = np.where(regular[..., None, None], genetic, np.eye(genetic.shape[-1]))
+    # Singular values of the factor keep small eigenvalues positive when units differ widely.
+    roots = np.linalg.svd(np.linalg.cholesky(usable), compute_uv=False)
+    values = np.ascontiguousarray(np.moveaxis(roots[..., ::-1] ** 2, -1, 0))
+    nodes = np.exp(np.arange(-18.0, 14.0 + np.log((values[-1] / values[0]).max()), _STEP))
+    return values, regular, nodes
+
+
+def _mean_conditional(genetic: Array) -> Array:
+    """Return E[x'x / x'G⁻¹x] for standard normal x, by writing 1/a as ∫exp(−ta)dt."""
+    values, regular, nodes = _spectrum(genetic)
+    inverse, total = 2.0 * values[0] / values, 0.0
+    for t in nodes:
+        variances = 1.0 / (1.0 + t * inverse)
+        total += t * variances.sum(axis=0) * np.sqrt(variances.prod(axis=0))
+    return regular * _STEP * total * values[0]
+
+
+def _mean_autonomy(genetic: Array) -> Array:
+    """Return E[(x'x)² / (x'Gx x'G⁻¹x)] in the same way, with an integral for each divisor."""
+    values, regular, nodes = _spectrum(genetic)
+    direct, inverse, total = 2.0 * values / values[-1], 2.0 * values[0] / values, 0.0
+    for s in nodes:
+        first = 1.0 + s * direct
+        for t in nodes:
+            variances = 1.0 / (first + t * inverse)
+            moment = variances.sum(axis=0) ** 2 + 2.0 * (variances * variances).sum(axis=0)
+            total += s * t * moment * np.sqrt(variances.prod(axis=0))
+    return regular * np.minimum(_STEP**2 * total * values[0] / values[-1], 1.0)

@@ -1,0 +1,1 @@
+"""Long statistical checks. Run one with ``python -m tests.verification.NAME``."""
