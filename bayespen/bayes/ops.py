@@ -42,7 +42,7 @@ class Call(Op):
 
     # PyTensor 2 knows the method by this name, and PyTensor 3 warns if it is defined.
     if not hasattr(Op, "pullback"):
-        L_op = pullback
+        L_op: Any = pullback
 
 
 class WithGradient(Call):

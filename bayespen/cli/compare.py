@@ -25,7 +25,7 @@ def compare(
     """
     check_folder(run)
     with working():
-        request = penalty.request(DEFAULT_PENALTY)
+        request = penalty.request(inputs, DEFAULT_PENALTY)
         model = inputs.build()
         penalty.require_full_rank(model)
         comparison = bp.compare(**three_ways(model, sampler, run.seed, **request))

@@ -10,7 +10,7 @@ def fit(inputs: ModelOptions, penalty: PenaltyOptions, run: RunOptions) -> None:
     """Estimate by REML, penalized if --penalty is given."""
     check_folder(run)
     with working():
-        request = penalty.request()
+        request = penalty.request(inputs)
         model = inputs.build()
         result = bp.fit(model, **request, rank=penalty.rank)
     comparison = bp.compare(**{"map" if request["penalty"] else "reml": result})

@@ -1,6 +1,6 @@
 """The options that commands share, each declared once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -94,13 +94,17 @@ class PenaltyOptions:
         str | None, _option("X[,Y]", "Its strength; or two, for the genetic and residual parts.")
     ] = None
     tuning: Annotated[
-        str | None, _option("RULE", "The rule that chooses the strength. Default: L5%.")
+        str | None,
+        _option("RULE", "The rule that chooses the strength, such as CV3. Default: L5%."),
+    ] = None
+    validation: Annotated[
+        Path | None, _option("FILE", "Choose the strength on these other records (rule V1).")
     ] = None
     rank: Annotated[
         int | None, _option("R", "The rank of the genetic matrix, in `fit`.", min=1)
     ] = None
 
-    def request(self, default: str | None = None) -> dict[str, Any]:
+    def request(self, inputs: ModelOptions, default: str | None = None) -> dict[str, Any]:
         """Return the penalty's arguments for `fit` or `sample`, checked before any work."""
         from bayespen.reml.fitting import resolve_request
 
@@ -109,8 +113,15 @@ class PenaltyOptions:
         except ValueError:
             raise InputError(f"--psi takes a number, or two as 4,2.5; not {self.psi!r}.") from None
         psi = numbers[0] if len(numbers) == 1 else numbers or None
-        resolve_request(self.penalty or default, psi, self.tuning)
-        return {"penalty": self.penalty or default, "psi": psi, "tuning": self.tuning}
+        rule: Any = self.tuning
+        if self.validation is not None:
+            name = (rule or "V1").casefold()
+            if name not in ("v1", "v1-separate"):
+                raise InputError(f"--validation goes with the rule V1, not {rule}.")
+            other = replace(inputs, data=self.validation).build()
+            rule = bp.tuning.ValidationSet(other, separate=name != "v1")
+        resolve_request(self.penalty or default, psi, rule)
+        return {"penalty": self.penalty or default, "psi": psi, "tuning": rule}
 
     def require_full_rank(self, model: "Model") -> None:
         """Refuse a rank that the posterior would have to ignore."""

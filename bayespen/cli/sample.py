@@ -15,7 +15,7 @@ def sample(
     """Sample the posterior, with --penalty as the prior."""
     check_folder(run)
     with working():
-        request = penalty.request()
+        request = penalty.request(inputs)
         model = inputs.build()
         penalty.require_full_rank(model)
         comparison = bp.compare(posterior=draw(model, sampler, run.seed, **request))

@@ -59,25 +59,26 @@ def _structured(name: str, term: str, reference: Reference) -> Array:
     return fitted * outer(np.sqrt(diagonal(matrix)))
 
 
-def _given(target: Any, traits: tuple[str, ...]) -> Array:
+def given_matrix(target: Any, traits: tuple[str, ...], role: str = "target") -> Array:
+    """Check a user's positive definite matrix, and put a labelled one in the traits' order."""
     if isinstance(target, pd.DataFrame):
         if absent := [t for t in traits if t not in target.index or t not in target.columns]:
-            raise InputError(f"The target matrix has no row and column for {some(absent)}.")
+            raise InputError(f"The {role} matrix has no row and column for {some(absent)}.")
         target = target.loc[list(traits), list(traits)]
     try:
-        matrix = np.array(target, dtype=float)
+        matrix = np.array(target, dtype=float, ndmin=2)
     except (TypeError, ValueError):
-        raise InputError("The target must be a matrix of numbers, or a name.") from None
+        raise InputError(f"The {role} matrix must hold numbers.") from None
     if matrix.shape != (len(traits), len(traits)):
-        raise InputError(f"The target has shape {matrix.shape}, for {len(traits)} traits.")
+        raise InputError(f"The {role} matrix has shape {matrix.shape}, for {len(traits)} traits.")
     if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0.0).all()):
-        raise InputError("The target matrix needs finite entries and a positive diagonal.")
+        raise InputError(f"The {role} matrix needs finite entries and a positive diagonal.")
     scaled = correlation(matrix)
     if np.abs(scaled - scaled.T).max() > 1e-6:
-        raise InputError("The target matrix is not symmetric.")
+        raise InputError(f"The {role} matrix is not symmetric.")
     if (least := np.linalg.eigvalsh(scaled)[0]) <= 1e-10:
         raise InputError(
-            f"The target matrix is not positive definite: as correlations, its smallest "
+            f"The {role} matrix is not positive definite: as correlations, its smallest "
             f"eigenvalue is {least:.3g}."
         )
     return symmetrize(matrix)
@@ -86,5 +87,5 @@ def _given(target: Any, traits: tuple[str, ...]) -> Array:
 def resolve_target(target: Any, term: str, reference: Reference) -> Array:
     """Return the matrix that a name or a user's matrix stands for."""
     if not isinstance(target, str):
-        return _given(target, reference.traits)
+        return given_matrix(target, reference.traits)
     return reference.phenotypic if target == "phenotypic" else _structured(target, term, reference)

@@ -13,6 +13,7 @@ from bayespen.reml.optimizer import Optimum
 from bayespen.reml.precision import sampling_covariance
 from bayespen.reml.problem import Problem, unestimable
 from bayespen.reml.result import Fit
+from bayespen.reml.tuning import Rule
 from bayespen.statistics.variables import Labels
 
 
@@ -51,7 +52,7 @@ def conclude(
     problem: Problem,
     optimum: Optimum,
     penalty: Penalty | None = None,
-    tuning: str | None = None,
+    rule: Rule | None = None,
     notes: Iterable[str] = (),
 ) -> Fit:
     """Add standard errors and notes to the first point of an optimum; warn if not converged."""
@@ -89,7 +90,7 @@ def conclude(
         converged=converged,
         iterations=int(optimum.evaluations[0]),
         penalty=penalty,
-        tuning=tuning,
+        tuning=rule.name if rule else None,
         ranks=dict(zip(model.terms, map(int, ranks), strict=True)),
         on_boundary=bool((ranks < space.ranks).any()),
         notes=tuple(said),
@@ -98,4 +99,5 @@ def conclude(
         _allowed_ranks=space.ranks,
         _fixed=problem.fixed,
         _engine=problem.engine.name,
+        _rule=rule,
     )

@@ -14,8 +14,9 @@ from bayespen.reml.findings import conclude
 from bayespen.reml.optimizer import Optimum
 from bayespen.reml.problem import Problem
 from bayespen.reml.result import Fit
+from bayespen.reml.rules import resolve_rule
 from bayespen.reml.search import Penalized
-from bayespen.reml.tuning import Rule, resolve_rule
+from bayespen.reml.tuning import Rule
 
 
 def fit(
@@ -38,7 +39,8 @@ def fit(
     psi
         The penalty's strength; or a pair, for its genetic and its residual part.
     tuning
-        A rule that chooses ψ. If ψ is given nowhere, the rule is ``"L5%"``.
+        A rule that chooses ψ: a name such as ``"L10%"`` or ``"CV3"``, or an object from
+        `bayespen.tuning`. If ψ is given nowhere, the rule is ``"L5%"``.
     rank
         The rank of the genetic matrix, or a dict of ranks by random term.
     zero
@@ -59,7 +61,7 @@ def fit(
     if chosen is None:
         return conclude(model, problem, problem.unpenalized)
     chosen, optimum, notes = penalize(model, problem, chosen, rule)
-    return conclude(model, problem, optimum, chosen, rule and rule.name, notes)
+    return conclude(model, problem, optimum, chosen, rule, notes)
 
 
 def resolve_request(
@@ -90,8 +92,6 @@ def penalize(
     if rule is None:
         optimum = problem.solve([penalty], problem.bent(penalty))
     else:
-        both = penalty.psi_residual is not None and bool(penalty.psi)
-        family = Penalized(problem, penalty, penalty.psi_residual / penalty.psi if both else None)
-        psi, second, optimum, notes = rule.choose(model, family)
+        psi, second, optimum, notes = rule.choose(model, Penalized.of(problem, penalty))
         penalty = replace(penalty, psi=psi, psi_residual=second)
     return penalty, optimum._replace(evaluations=optimum.evaluations + peak.evaluations), notes

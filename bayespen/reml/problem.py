@@ -108,6 +108,12 @@ class Problem:
         fixed |= unestimable(model) & (np.array(space.ranks) == space.traits)[:, None, None]
         return cls(model.traits, model.terms, engine, space, fixed, model.n_records)
 
+    def on(self, model: Model) -> "Problem":
+        """Return the problem with the same structure on other records of the same traits."""
+        ranks = dict(zip(self.terms[:-1], self.space.ranks, strict=False))
+        other = Problem.of(model, ranks)
+        return replace(other, fixed=other.fixed | self.fixed)
+
     def take(self, index: Array) -> "Problem":
         """Select data sets, where the engine holds many."""
         return replace(self, engine=self.engine.take(index))

@@ -34,6 +34,12 @@ class Penalized:
     penalty: Penalty
     ratio: float | None = None
 
+    @classmethod
+    def of(cls, problem: Problem, penalty: Penalty) -> "Penalized":
+        """Return the family in which a penalty's two strengths, if it has two, keep their ratio."""
+        both = penalty.psi_residual is not None and bool(penalty.psi)
+        return cls(problem, penalty, penalty.psi_residual / penalty.psi if both else None)
+
     @property
     def unpenalized(self) -> Optimum:
         """The estimates at ψ = 0."""

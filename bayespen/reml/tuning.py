@@ -1,13 +1,12 @@
-"""Rules that choose ψ."""
+"""What a rule that chooses ψ is, and the likelihood rule."""
 
-import re
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespen.errors import InputError, unknown
+from bayespen.errors import InputError
 from bayespen.model import Model
 from bayespen.reml.optimizer import Optimum
 from bayespen.reml.search import Penalized, within_limit
@@ -80,12 +79,3 @@ class LikelihoodRule(Rule):
                 f"ψ = {psi:.4g} {cause}; log L fell by {drop:.2f} of {self.limit:.2f} allowed.",
             )
         return Choice(psi, None if family.ratio is None else psi * family.ratio, optimum, notes)
-
-
-def resolve_rule(rule: str | Rule) -> Rule:
-    """Return the rule of a name or object."""
-    if isinstance(rule, Rule):
-        return rule
-    if match := re.fullmatch(r"L(\d+\.?\d*)%?", str(rule), re.IGNORECASE):
-        return LikelihoodRule(float(match[1]) / 100.0)
-    raise unknown("tuning rule", rule, ["L20%", "L10%", "L5%", "L2.5%"])

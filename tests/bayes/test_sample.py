@@ -57,7 +57,7 @@ def test_the_density_has_the_right_gradient_and_inverse(penalty, options):
 
 
 def test_draws_have_the_variables_of_a_fit_and_arviz_reads_them(model):
-    import arviz
+    import arviz_stats
 
     mode = bp.fit(model, "correlation-both")
     tree = bp.sample(model, mode.penalty, seed=3, progress=False)
@@ -67,10 +67,10 @@ def test_draws_have_the_variables_of_a_fit_and_arviz_reads_them(model):
     assert tree.attrs["converged"] and tree.attrs["sampler"].startswith("nutpie")
     assert json.loads(tree.attrs["penalty"])["psi"] == mode.penalty.psi
     assert "twice" in tree.attrs["notes"]
-    rhat = arviz.rhat(tree.posterior.to_dataset(), var_names=["genetic", "residual"])
+    rhat = arviz_stats.rhat(tree, var_names=["genetic", "residual"])
     worst = max(rhat["genetic"].max().item(), rhat["residual"].max().item())
     assert worst == pytest.approx(tree.attrs["max_rhat"])
-    assert len(arviz.summary(tree, var_names=["heritability"])) == 2
+    assert len(arviz_stats.summary(tree, var_names=["heritability"])) == 2
 
 
 def test_the_seed_fixes_the_draws_and_is_recorded(model):

@@ -1,0 +1,33 @@
+"""Hayes and Hill's (1981) bending."""
+
+import numpy as np
+import xarray as xr
+
+from bayespen.errors import InputError
+from bayespen.reml.result import Fit
+from bayespen.statistics.variables import Labels, matrices_of
+
+
+def bend(fit: Fit, factor: float) -> xr.Dataset:
+    """Move the canonical eigenvalues towards their mean, keeping P and the canonical vectors.
+
+    Parameters
+    ----------
+    fit
+        Usually a plain REML fit.
+    factor
+        From 0, which changes nothing, to 1, which makes G a multiple of P.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of ``fit.estimates``, with G = (1 − factor) G + factor λ̄ P. Every other
+        term moves likewise. `compare` and the statistics take it.
+    """
+    if not 0.0 <= factor <= 1.0:
+        raise InputError(f"The bending factor must be from 0 to 1, not {factor!r}.")
+    matrices = matrices_of(fit.estimates)
+    total = matrices.sum(axis=0)
+    shares = np.trace(np.linalg.solve(total, matrices), axis1=1, axis2=2) / len(total)
+    bent = (1.0 - factor) * matrices + factor * shares[:, None, None] * total
+    return Labels.of(fit.model).dataset(bent)

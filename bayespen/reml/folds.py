@@ -1,0 +1,60 @@
+"""Divide records into folds that keep families whole."""
+
+import numpy as np
+from scipy import sparse
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import squareform
+
+from bayespen.arrays import Array
+from bayespen.errors import InputError
+from bayespen.model.design import Term
+from bayespen.relationship import Pedigree
+
+_CLUSTERS_PER_FOLD = 5
+
+
+def _pedigree_families(pedigree: Pedigree, codes: Array, folds: int) -> Array:
+    """Return unrelated families, or if one of those would overfill a fold, half-sib groups."""
+    parents = np.stack([pedigree.sire, pedigree.dam])
+    known, size = parents >= 0, len(pedigree)
+    links = sparse.coo_array(
+        (np.ones(known.sum()), (known.nonzero()[1], parents[known])), shape=(size, size)
+    )
+    components = connected_components(links, directed=False)[1][codes]
+    if np.bincount(components).max() <= len(codes) / folds:
+        return components
+    return np.where(known[0], parents[0], np.where(known[1], parents[1], np.arange(size)))[codes]
+
+
+def _clusters(related: Array, codes: Array, folds: int) -> Array:
+    """Return Ward's clusters on the genetic distance √(Kᵢᵢ + Kⱼⱼ − 2Kᵢⱼ)."""
+    used, codes = np.unique(codes, return_inverse=True)
+    related = related[np.ix_(used, used)]
+    squares = np.diag(related) + np.diag(related)[:, None] - 2.0 * related
+    tree = linkage(squareform(np.sqrt(np.maximum(squares, 0.0)), checks=False), "ward")
+    return fcluster(tree, _CLUSTERS_PER_FOLD * folds, "maxclust")[codes]
+
+
+def assign_folds(term: Term, folds: int, is_family: bool) -> Array:
+    """Return each record's fold: families go, largest first, to the fold with fewest records."""
+    if term.relationship is None or is_family:
+        families = term.codes
+    elif isinstance(term.relationship, Pedigree):
+        families = _pedigree_families(term.relationship, term.codes, folds)
+    else:
+        families = _clusters(term.relationship.values, term.codes, folds)
+    _, families, sizes = np.unique(families, return_inverse=True, return_counts=True)
+    if len(sizes) < 2 * folds:
+        raise InputError(
+            f"CV{folds} needs at least {2 * folds} families, and these data have {len(sizes)}. "
+            "Use fewer folds, or L5%."
+        )
+    # Ties go by each family's first ID in the alphabet, so the order of the rows does not matter.
+    first = np.full(len(sizes), len(term.levels))
+    np.minimum.at(first, families, np.argsort(term.levels.argsort())[term.codes])
+    filled, fold = np.zeros(folds), np.empty(len(sizes), int)
+    for family in np.lexsort((first, -sizes)):
+        fold[family] = filled.argmin()
+        filled[fold[family]] += sizes[family]
+    return fold[families]

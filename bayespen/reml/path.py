@@ -1,0 +1,60 @@
+"""Estimates along a range of ψ."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from bayespen.errors import ConvergenceWarning, InputError, some
+from bayespen.model import Model
+from bayespen.penalties.base import Penalty
+from bayespen.penalties.names import bind
+from bayespen.reml.problem import Problem
+from bayespen.reml.search import Penalized, Walk
+from bayespen.reml.tuning import LARGEST
+from bayespen.statistics.variables import Labels
+
+_RUNS = (
+    (0, 2, 0.1),
+    (2, 5, 0.2),
+    (5, 10, 0.5),
+    (10, 100, 1),
+    (100, 250, 2),
+    (250, 500, 5),
+    (500, 1000, 10),
+)
+
+# The 311 values of Meyer (2011).
+MEYER_GRID = (
+    0.0,
+    *(
+        round(low + k * step, 1)
+        for low, high, step in _RUNS
+        for k in range(1, round((high - low) / step) + 1)
+    ),
+)
+DEFAULT_GRID = (0.0, *np.geomspace(0.01, LARGEST, 21))
+
+
+def trace(model: Model, problem: Problem, penalty: Penalty, psis: Sequence[float]) -> xr.Dataset:
+    """Return the usual variables along ``psi``, with ``log_likelihood`` and ``converged``."""
+    try:
+        values = np.unique(np.array(psis, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError('psi must be a list of numbers, or "meyer".') from None
+    if not (len(values) and values[0] >= 0.0 and np.isfinite(values).all()):
+        raise InputError("A path needs at least one value of psi, and none below 0.")
+    walk = Walk(Penalized.of(problem, bind(penalty, problem.reference)))
+    fits = [walk.to(np.arange(1), psi[None]) if psi else problem.unpenalized for psi in values]
+    matrices, log_likelihood, converged, _ = map(np.concatenate, zip(*fits, strict=True))
+    if not converged.all():
+        failed = some(f"{psi:g}" for psi in values[~converged])
+        warnings.warn(
+            f"The fit did not converge at ψ = {failed}.", ConvergenceWarning, stacklevel=3
+        )
+    variables = Labels.of(model).dataset(matrices, ["psi"]).assign_coords(psi=values)
+    drop = problem.unpenalized.log_likelihood - log_likelihood
+    return variables.assign(
+        log_likelihood=("psi", log_likelihood), drop=("psi", drop), converged=("psi", converged)
+    )
