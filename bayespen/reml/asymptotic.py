@@ -144,7 +144,7 @@ class _Term:
         factors[:, *at] = heights * np.exp(logs)
         # A covariance held at zero determines its entry of L from the columns before it.
         for column, pivot in enumerate(self.pivots):
-            for row in np.setdiff1d(np.flatnonzero(self.fixed[pivot]), self.pivots[:column]):
+            for row in set(np.flatnonzero(self.fixed[pivot])) - set(self.pivots[:column]):
                 earlier = (factors[:, row, :column] * factors[:, pivot, :column]).sum(axis=1)
                 wanted = -self.floor[row, pivot] - earlier
                 factors[:, row, column] = wanted / factors[:, pivot, column]

@@ -20,6 +20,7 @@ from bayespen.statistics.variables import Labels
 
 # An interval that comes this close to the end of its range is taken to reach it.
 _HERITABILITY_EDGE, _CORRELATION_EDGE = 1e-4, 5e-4
+_COLUMNS = ["estimate", "lower", "upper"]
 
 
 def profile(
@@ -63,7 +64,7 @@ def profile(
     if other is None:
         if term != "genetic":
             raise InputError(f"Name a second trait, to profile a {term} correlation.")
-        variable, at, family = "heritability", [i], _heritability(fit, i)
+        variable, at, family = "heritability", [i], _share(fit, 0, i)
         bounds, edge = (0.0, 1.0), _HERITABILITY_EDGE
     else:
         variable, at = f"{term}_correlation", [i, fit.traits.index(other)]
@@ -74,6 +75,13 @@ def profile(
     problem = replace(problem, space=_Wider(problem.space.traits, problem.space.ranks))
     peak = problem.solve([], fit._matrices[None].copy(), near=True)
     reach, ends = NormalDist().inv_cdf(0.5 + level / 2.0), []
+    label = f"{variable}: {', '.join(fit.traits[k] for k in at)}"
+    # Where a variance of zero is accepted, so is any correlation with that trait.
+    for k in at if other is not None and term in fit.model.terms else ():
+        held = _share(fit, fit.model.terms.index(term), k)(_HERITABILITY_EDGE / 10.0)
+        lowest = replace(problem, further=[held]).solve([], peak.matrices)
+        if lowest.converged[0] and 2.0 * (peak.log_likelihood - lowest.log_likelihood) < reach**2:
+            return pd.Series([estimate, *bounds], _COLUMNS, name=label)
     step = float(np.clip(np.nan_to_num(error, nan=1.0), 1e-3, 0.2))
     for bound, sign in zip(bounds, (-1.0, 1.0), strict=True):
         side = _Side(problem, family, float(peak.log_likelihood[0]), reach)
@@ -83,8 +91,7 @@ def profile(
         if not side.converged:
             message = f"A fit towards {bound:g} did not converge; the interval may be too short."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    label = f"{variable}: {', '.join(fit.traits[k] for k in at)}"
-    return pd.Series([estimate, *ends], ["estimate", "lower", "upper"], name=label)
+    return pd.Series([estimate, *ends], _COLUMNS, name=label)
 
 
 class _Wider(Space):
@@ -95,14 +102,14 @@ class _Wider(Space):
         return np.minimum(Space(self.traits, self.ranks).floors, 1e-6)
 
 
-def _heritability(fit: Fit, i: int) -> Callable[[float], Constraint]:
-    """Hold h² at a value, which is linear: (1 − h²) × genetic = h² × the other variances."""
+def _share(fit: Fit, term: int, i: int) -> Callable[[float], Constraint]:
+    """Hold a term's share h of a variance, such as h², as (1 − h) × its own = h × the others."""
     scale, total = Labels.of(fit.model).genetic_scale, fit._matrices[:, i, i].sum()
 
     def at(value: float) -> Constraint:
         weights = np.zeros(fit._matrices.shape)
         weights[:, i, i] = -value
-        weights[0, i, i] = scale * (1.0 - value)
+        weights[term, i, i] = (scale if term == 0 else 1.0) * (1.0 - value)
         row = pack(weights) / total
         return lambda m: (pack(m) @ row[:, None], np.broadcast_to(row, (len(m), 1, len(row))))
 
@@ -157,7 +164,8 @@ class _Side:
             accepted = [known for known, (excess, _) in self.visited.items() if excess < 0.0]
             start = self.visited[min(accepted, key=lambda known: abs(known - value))][1]
             optimum = replace(self.problem, further=[self.family(value)]).solve([], start)
-            self.converged &= bool(optimum.converged[0])
+            # The last fit is at the end of the interval; the others only lead there.
+            self.converged = bool(optimum.converged[0])
             deviance = 2.0 * max(self.peak - optimum.log_likelihood[0], 0.0)
             self.visited[value] = (np.sqrt(deviance) - self.reach, optimum.matrices)
         return self.visited[value][0]

@@ -19,11 +19,13 @@ from bayespen.reml.fitting import penalize
 from bayespen.reml.problem import Problem
 from bayespen.reml.resampling import as_draws, check_count, check_fit, problem_of
 from bayespen.reml.result import Fit
+from bayespen.reml.space import Space
 from bayespen.reml.tuning import LikelihoodRule
 from bayespen.seeds import settle_seed
 
 # Each task carries the data, so there are no more of them than a progress bar can show.
 _MOST_TASKS = 100
+_UNCONVERGED = "The fit did not converge."
 
 
 def bootstrap(
@@ -103,18 +105,19 @@ class _Rotated:
     plain
         Whether a row stands for just one record's worth of data.
     pooled
-        For the other rows of each large class: where they start and how many they stand for.
+        For the other rows of each large class: where they start, how many they stand for, and the
+        root of their covariance matrix.
     """
 
     engine: SpectralEngine
     roots: Array
     plain: Array
-    pooled: list[tuple[int, int]]
+    pooled: list[tuple[int, int, Array]]
 
     @classmethod
     def of(cls, engine: SpectralEngine, matrices: Array) -> "_Rotated":
         x, plain, pooled = np.zeros(engine.x.shape), np.zeros(len(engine.x), bool), []
-        starts, columns = np.flatnonzero(engine.counts), x.shape[1]
+        starts, columns = np.flatnonzero(engine.counts), engine.x.shape[1]
         for start, end in zip(starts, [*starts[1:], len(x)], strict=True):
             count = round(engine.counts[start])
             _, values, vectors = np.linalg.svd(engine.x[start:end], full_matrices=False)
@@ -122,21 +125,22 @@ class _Rotated:
             x[start : start + len(rows)] = rows
             plain[start : start + (count if count <= end - start else columns)] = True
             if count > end - start:
-                pooled.append((start + columns, count - columns))
+                root = square_root(np.tensordot(engine.loads[:, start], matrices, 1))
+                pooled.append((start + columns, count - columns, root))
         roots = np.array([square_root(matrix) for matrix in matrices])
         return cls(replace(engine, x=x), roots, plain, pooled)
 
     def draw(self, rng: np.random.Generator) -> SpectralEngine:
-        loads, size = np.sqrt(self.engine.loads), self.roots.shape[-1]
-
-        def rows(at: Array) -> Array:
-            deviates = rng.standard_normal((2, len(at), size)) * loads[:, at, None]
-            return (deviates @ self.roots.swapaxes(1, 2)).sum(axis=0)
-
+        loads, size = self.engine.loads, self.roots.shape[-1]
         y = np.zeros(self.engine.y.shape)
-        y[0, self.plain] = rows(np.flatnonzero(self.plain))
-        for start, count in self.pooled:
-            y[0, start : start + size] = np.linalg.qr(rows(np.full(count, start)), mode="r")
+        deviates = rng.standard_normal((2, self.plain.sum(), size))
+        deviates *= np.sqrt(loads[:, self.plain, None])
+        y[0, self.plain] = (deviates @ self.roots.swapaxes(1, 2)).sum(axis=0)
+        for start, count, root in self.pooled:
+            # Bartlett's decomposition gives the sums of squares of many rows without the rows.
+            factor = np.triu(rng.standard_normal((size, size)), 1)
+            factor += np.diag(np.sqrt(rng.chisquare(count - np.arange(size))))
+            y[0, start : start + size] = factor @ root.T
         return replace(self.engine, y=y)
 
 
@@ -180,9 +184,27 @@ class _Job:
                 optimum = penalize(model, problem, self.penalty, self.fit._rule)[1]
             except InputError as error:
                 return str(error)
-        return optimum.matrices[0] if optimum.converged[0] else "The fit did not converge."
+        return optimum.matrices[0] if optimum.converged[0] else _UNCONVERGED
+
+    def _side_by_side(self, problems: list[Problem]) -> list[Array | str]:
+        """Follow `Problem.unpenalized` for all replicates at once, which is many times faster."""
+        engines: list[Any] = [problem.engine for problem in problems]
+        stack = replace(engines[0], y=np.concatenate([engine.y for engine in engines]))
+        problem = replace(problems[0], engine=stack)
+        size, space = len(problem.traits), problem.space
+        kept = np.where(problem.fixed.any(axis=(1, 2), keepdims=True), np.eye(size), 1.0)
+        shares = np.array([0.4, 0.6])[:, None, None]
+        start = np.array([shares * kept * engine.spread() for engine in engines])
+        if space.reduced:
+            full = replace(problem, space=Space(size, (size, size))).solve([], start)
+            start = space.project(full.matrices)
+        optimum = problem.solve([], start)
+        pairs = zip(optimum.matrices, optimum.converged, strict=True)
+        return [matrices if converged else _UNCONVERGED for matrices, converged in pairs]
 
     def __call__(self, numbers: Array) -> list[Array | str]:
+        if self.rotated is not None and not self.fit._penalized and self.fit._rule is None:
+            return self._side_by_side([problem for _, problem in self._problems(numbers)])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BayespenWarning)
             return [self._refit(*pair) for pair in self._problems(numbers)]

@@ -35,6 +35,8 @@ class Entry:
     legend: ClassVar[str] = ""
 
     def _aligned(self, variables: xr.Dataset) -> xr.Dataset:
+        if all(tuple(variables[dim].to_numpy()) == self.traits for dim in MATRIX):
+            return variables
         return variables.sel({dim: list(self.traits) for dim in MATRIX})
 
     @property
@@ -142,8 +144,8 @@ class DrawsEntry(Entry):
         return draws_to_dict(self.source)
 
 
-def entries_of(results: dict[str, Any]) -> tuple[Entry, ...]:
-    """Wrap results, with the traits in the order of the first."""
+def entries_of(results: dict[str, Any], copy: bool = True) -> tuple[Entry, ...]:
+    """Wrap results, with the traits in the order of the first. Copy them if they are kept."""
     entries: list[Entry] = []
     for name, source in results.items():
         try:
@@ -161,5 +163,5 @@ def entries_of(results: dict[str, Any]) -> tuple[Entry, ...]:
             entries.append(FitEntry(name, source, order))
         else:
             kind = DrawsEntry if sample_dims(variables) else Entry
-            entries.append(kind(name, source.copy(deep=True), order))
+            entries.append(kind(name, source.copy(deep=copy), order))
     return tuple(entries)

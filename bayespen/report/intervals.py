@@ -46,7 +46,7 @@ def interval(
         if function is None:
             raise InputError(f"The statistic {statistic!r} takes no {next(iter(options))!r}.")
         statistic = partial(function, **options)
-    table = quantity_table(entries_of({"source": source}), statistic, level)
+    table = quantity_table(entries_of({"source": source}, copy=False), statistic, level)
     labels = row_labels(table)
     name = table["statistic"].iloc[0] if len(table) else None
     index = pd.Index(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayespen.arrays import Array, correlation, diagonal
+from bayespen.arrays import Array, diagonal
 from bayespen.errors import InputError
 from bayespen.kernels.spectra import canonical_values
 
@@ -54,13 +54,20 @@ class Labels:
         named = dict(zip(self.terms, np.moveaxis(matrices, -3, 0), strict=True))
         genetic, total = named["genetic"], matrices.sum(axis=-3)
         named["phenotypic"] = total
-        named |= {f"{name}_correlation": correlation(value) for name, value in named.items()}
+        named |= {f"{name}_correlation": _correlation(value) for name, value in named.items()}
         variables: dict[str, Any] = {name: ((*lead, *MATRIX), v) for name, v in named.items()}
         shares = self.heritability(diagonal(genetic), diagonal(total))
         variables["heritability"] = ((*lead, TRAIT), shares)
         variables["canonical_eigenvalues"] = ((*lead, COMPONENT), canonical_values(genetic, total))
         positions = {dim: np.arange(size) for dim, size in zip(lead, matrices.shape, strict=False)}
         return xr.Dataset(variables, {**positions, **self.coords})
+
+
+def _correlation(matrices: Array) -> Array:
+    """Return correlations with no temporary array, which counts for very many draws."""
+    deviations = np.sqrt(diagonal(matrices))
+    products = np.einsum("...i,...j->...ij", deviations, deviations)
+    return np.divide(matrices, products, out=products)
 
 
 def as_dataset(source: Any) -> xr.Dataset:

@@ -19,7 +19,7 @@ STRUCTURES = [{}, {"rank": 2}, {"zero": PAIR}, {"penalty": "log-eigen", "psi": 2
 @pytest.fixture(scope="module")
 def large():
     genetic = [[1, 0.5, 0], [0.5, 2, 0.6], [0, 0.6, 1.5]]
-    data = half_sibs(0, genetic, 3 * np.eye(3), sires=4000)
+    data = half_sibs(0, genetic, 3 * np.eye(3), sires=2500)
     return half_sib_model(data.assign(t1=1e4 * data["t1"]))
 
 
@@ -31,7 +31,9 @@ def errors(source, statistic="genetic"):
 def test_the_three_methods_agree_in_a_large_sample(large, options):
     fit = bp.fit(large, **options)
     draws = bp.sample_asymptotic(fit, 20_000, seed=1)
-    refits = bp.bootstrap(fit, 40 if "zero" in options else 100, seed=1, workers=1, progress=False)
+    refits = bp.bootstrap(
+        fit, 40 if "penalty" in options else 100, seed=1, workers=1, progress=False
+    )
     np.testing.assert_allclose(errors(draws), errors(fit), rtol=0.03)
     np.testing.assert_allclose(errors(refits), errors(fit), rtol=0.35)
     for result in (draws, refits):
