@@ -1,4 +1,4 @@
-"""The one place that turns a file into columns of text. Every reader starts here."""
+"""The one place that turns a file into columns of text. `wide` does the same by rows."""
 
 import io
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from bayespen.io.source import ZIP, PathLike, read_bytes, to_utf8, workbook_rows
 
 ROW_NAMES = "row_names"
 _SAMPLE = 200
-_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +186,7 @@ def _without_summary(columns: list[pa.Array], name: str, notes: list[str]) -> li
     """Drop a last row that starts with a word such as "Total" which no other row has there."""
     for column in columns:
         label = column[-1].as_py() if len(column) else ""
-        if label.lower().rstrip(":") in _SUMMARIES and label not in column[:-1].to_pylist():
+        if label.lower().rstrip(":") in SUMMARIES and label not in column[:-1].to_pylist():
             notes.append(f"The last row of {name}, {label!r}, is a summary and was left out.")
             return [column[:-1] for column in columns]
         if label:

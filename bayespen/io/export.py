@@ -9,18 +9,23 @@ from bayespen.io.atomic import atomic_write
 from bayespen.io.source import PathLike
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky else cell
 
 
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
+
+
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table's columns, without its index, as UTF-8. Numbers keep all their digits."""
-    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(_as_text))
+    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(as_text))
     with atomic_write(path) as temporary:
         # With CRLF as the line end, a cell that holds either character is quoted.
-        safe.rename(columns=_as_text).to_csv(temporary, index=False, lineterminator="\r\n")
+        safe.rename(columns=as_text).to_csv(temporary, index=False, lineterminator="\r\n")
 
 
 def json_text(content: Any) -> str:

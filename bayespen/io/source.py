@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import csv
 import gzip
 import io
 import lzma
@@ -10,6 +11,8 @@ import re
 import unicodedata
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,6 +21,7 @@ from bayespen.errors import InputError, some, unknown
 PathLike: TypeAlias = str | os.PathLike[str]
 
 ZIP = b"PK\x03\x04"
+_PART = 1 << 21
 _WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,29 +32,68 @@ _MARKS = {
 }
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """Return the content of a file, unpacked if it is compressed."""
+@contextmanager
+def opened(path: PathLike) -> Iterator[Any]:
+    """Yield a binary stream of a file's content, unpacked if it is compressed."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected a DataFrame or a path, not {type(path).__name__}.")
-    file = Path(path).expanduser()
     try:
-        data = file.read_bytes()
+        file = Path(path).expanduser().open("rb")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     try:
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-        elif data.startswith(b"BZh") and data[4:10] == b"1AY&SY":
-            data = bz2.decompress(data)
-        elif data.startswith(b"\xfd7zXZ"):
-            data = lzma.decompress(data)
-        elif data.startswith(ZIP):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            names = [n for n in archive.namelist() if not re.search("^__MACOSX|/$", n)]
-            data = archive.read(names[0]) if len(names) == 1 else data
+        with file, _unpacked(file) as stream:
+            yield stream
+    except InputError:
+        raise
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged or cut short: {error}.") from None
-    return data
+
+
+def _unpacked(file: Any) -> Any:
+    head = file.peek(10)
+    if head.startswith(b"\x1f\x8b"):
+        return gzip.open(file)
+    if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
+        return bz2.open(file)
+    if head.startswith(b"\xfd7zXZ"):
+        return lzma.open(file)
+    if head.startswith(ZIP):
+        file = file if file.seekable() else io.BufferedReader(io.BytesIO(file.read()))
+        archive = zipfile.ZipFile(file)
+        names = [n for n in archive.namelist() if not re.search("^__MACOSX|/$", n)]
+        if len(names) == 1:
+            return archive.open(names[0])
+        file.seek(0)
+    return file
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """Return the content of a file, unpacked if it is compressed."""
+    with opened(path) as stream:
+        return stream.read()
+
+
+def text_parts(path: PathLike, notes: list[str]) -> Iterator[bytes]:
+    """Yield a file as UTF-8, some whole lines at a time. A workbook comes as tab-separated text."""
+    with opened(path) as stream:
+        head = stream.peek(400)
+        if head.startswith(ZIP):
+            text = io.StringIO()
+            rows = workbook_rows(stream.read(), str(path), None, notes)
+            csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+            yield text.getvalue().encode()
+            return
+        codec = _evident_encoding(head, None)
+        # Latin-1 hands the bytes on unchanged, for `to_utf8` to judge.
+        wide = codec not in (None, "utf-8")
+        lines = io.TextIOWrapper(stream, codec if wide else "latin-1")
+        guesses = notes
+        while part := lines.read(_PART) + lines.readline():
+            before = len(guesses)
+            data = to_utf8(part.encode("utf-8" if wide else "latin-1"), str(path), None, guesses)
+            guesses = [] if len(guesses) > before else guesses
+            yield data
 
 
 def to_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
@@ -69,12 +112,18 @@ def to_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> b
     return data.removesuffix(b"\x1a")
 
 
-def _decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
+def _evident_encoding(data: bytes, encoding: str | None) -> str | None:
+    """Return the encoding that a mark shows, or else the given one, or that zero bytes suggest."""
     encoding = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), encoding)
     if not encoding:
         for codec, high in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
             if high.count(0) > 0.7 * len(high):
                 encoding = codec
+    return encoding
+
+
+def _decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
+    encoding = _evident_encoding(data, encoding)
     try:
         return data.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:

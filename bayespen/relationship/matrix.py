@@ -1,5 +1,6 @@
 """A dense relationship matrix with labels."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,17 +27,27 @@ class RelationshipMatrix(Frozen):
         semi-definite, up to rounding. It may be singular and have negative entries.
     ids
         The ID of each row. Needed for an array; replaces the labels of a DataFrame.
+    genetic_scale
+        The genetic variance among these individuals over the variance component, by which
+        heritability multiplies that component. By default the mean diagonal, which is 1 + f
+        (Endelman and Jannink 2012, Eq. 32). Give 1 to refer it to a pedigree's base population.
 
     Attributes
     ----------
     ids : pandas.Index
     values : numpy.ndarray
+    genetic_scale : float
     """
 
     ids: pd.Index
     values: Array
+    genetic_scale: float
 
-    def __init__(self, values: Any, ids: Any = None) -> None:
+    def __init__(self, values: Any, ids: Any = None, *, genetic_scale: float | None = None) -> None:
+        if genetic_scale is not None and not (
+            isinstance(genetic_scale, Real) and 0 < float(genetic_scale) < np.inf
+        ):
+            raise InputError(f"genetic_scale must be a positive number, not {genetic_scale!r}.")
         try:
             matrix = np.asarray(values, dtype=float)
         except (TypeError, ValueError) as error:
@@ -49,14 +60,16 @@ class RelationshipMatrix(Frozen):
             labels = unique_labels(ids, "the relationship matrix")
         elif isinstance(values, pd.DataFrame):
             labels, order = _frame_labels(values)
-            matrix = matrix[:, order]
+            matrix = matrix if (np.diff(order) == 1).all() else matrix[:, order]
         else:
             raise InputError("A relationship matrix needs IDs: give ids, or a labelled DataFrame.")
         if len(labels) != len(matrix):
             raise InputError(
                 f"The relationship matrix has {len(matrix):,} rows but {len(labels):,} IDs."
             )
-        self.__setstate__({"ids": labels, "values": _checked(matrix, labels)})
+        matrix = _checked(matrix, labels)
+        scale = float(genetic_scale or matrix.diagonal().mean())
+        self.__setstate__({"ids": labels, "values": matrix, "genetic_scale": scale})
 
     def __len__(self) -> int:
         return len(self.ids)

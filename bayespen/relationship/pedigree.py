@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayespen import memory
 from bayespen.arrays import Array
 from bayespen.display import Section, count, number
 from bayespen.errors import InputError, some
@@ -117,6 +118,11 @@ class Pedigree(Frozen):
         positions = locate(self.ids, labels)
         if (positions < 0).any():
             raise InputError(f"These IDs are not in the pedigree: {some(labels[positions < 0])}.")
+        memory.require(
+            8.0 * len(labels) ** 2,
+            f"The dense matrix of {count(len(labels), 'individual')}",
+            "A model takes the pedigree itself, and needs no such matrix.",
+        )
         part, positions = self.ancestry(positions)
         values = np.empty((len(labels), len(labels)))
         for start in range(0, len(labels), _BLOCK):
@@ -124,7 +130,7 @@ class Pedigree(Frozen):
             work = np.zeros((len(part), len(block)))
             work[block, np.arange(len(block))] = 1.0
             values[start : start + _BLOCK] = part._times(work)[positions].T
-        return RelationshipMatrix._trusted(ids=labels, values=values)
+        return RelationshipMatrix._trusted(ids=labels, values=values, genetic_scale=1.0)
 
     def _times(self, values: Array) -> Array:
         """Return A times a matrix, without forming A."""

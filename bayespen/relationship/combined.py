@@ -1,0 +1,106 @@
+"""Single-step relationships: a pedigree in which some individuals are genotyped."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from bayespen import memory
+from bayespen.arrays import Array, symmetrize
+from bayespen.display import count
+from bayespen.errors import BayespenWarning, InputError, some
+from bayespen.relationship.labels import locate, near_miss, unique_labels
+from bayespen.relationship.markers import require_share
+from bayespen.relationship.matrix import RelationshipMatrix
+from bayespen.relationship.pedigree import Pedigree
+
+
+def single_step(
+    pedigree: Pedigree,
+    genomic: RelationshipMatrix,
+    *,
+    rescale: bool = True,
+    blend: float = 0.0,
+    ids: Any = None,
+) -> RelationshipMatrix:
+    """Join pedigree and genomic relationships into the matrix H of Legarra et al. (2009).
+
+    Parameters
+    ----------
+    pedigree
+        The pedigree. A genotyped individual who is not in it becomes a founder, with a warning.
+    genomic
+        The relationships G among the genotyped individuals. It may be singular.
+    rescale
+        Replace G by a + bG with the mean diagonal and the overall mean of A₂₂, the pedigree's
+        relationships among the same individuals, so that both refer to one base population.
+    blend
+        The weight of A₂₂ in a weighted mean with G, taken after rescaling.
+    ids
+        The individuals wanted. By default all.
+
+    Returns
+    -------
+    RelationshipMatrix
+        Its ``genetic_scale`` is 1, because the base population is the pedigree's.
+    """
+    if not isinstance(pedigree, Pedigree) or not isinstance(genomic, RelationshipMatrix):
+        raise InputError(
+            "single_step takes a Pedigree and a RelationshipMatrix, as read_pedigree and "
+            "genomic_relationship return them."
+        )
+    require_share("blend", blend)
+    pedigree = _with_genotyped(pedigree, genomic)
+    wanted = pedigree.ids if ids is None else unique_labels(ids, "the list of individuals")
+    everyone = wanted.append(genomic.ids[locate(wanted, genomic.ids) < 0])
+    n, g = len(wanted), len(genomic)
+    memory.require(
+        8.0 * (3 * len(everyone) ** 2 + 3 * n * g + 3 * g * g),
+        f"A single-step matrix of {count(len(everyone), 'individual')}",
+        "Keep only the individuals with records and the candidates, with ids=.",
+    )
+    expected = pedigree.matrix(everyone).values
+    typed = locate(everyone, genomic.ids)
+    among = expected[np.ix_(typed, typed)]
+    realized = _rescaled(genomic, among) if rescale else genomic.values
+    # H = A + B'(G − A₂₂)B, where B regresses everyone on the genotyped.
+    regression = linalg.solve(among, expected[typed, :n], assume_a="pos")
+    values = regression.T @ ((1 - blend) * (realized - among) @ regression)
+    values += expected[:n, :n]
+    del expected
+    return RelationshipMatrix._trusted(ids=wanted, values=symmetrize(values), genetic_scale=1.0)
+
+
+def _with_genotyped(pedigree: Pedigree, genomic: RelationshipMatrix) -> Pedigree:
+    strangers = genomic.ids[locate(pedigree.ids, genomic.ids) < 0]
+    if not len(strangers):
+        return pedigree
+    pair = near_miss(pedigree.ids, strangers)
+    hint = f" The genotypes have {pair[0]!r} where the pedigree has {pair[1]!r}." if pair else ""
+    if len(strangers) == len(genomic):
+        raise InputError(
+            f"No genotyped individual ({some(strangers, 4)}) is in the pedigree "
+            f"({some(pedigree.ids, 4)}).{hint}"
+        )
+    warnings.warn(
+        f"Genotyped but not in the pedigree, so taken as founders: {some(strangers)}.{hint}",
+        BayespenWarning,
+        stacklevel=3,
+    )
+    return pedigree._with_founders(strangers)
+
+
+def _rescaled(genomic: RelationshipMatrix, among: Array) -> Array:
+    """Return a + bG with the same mean diagonal and overall mean as A₂₂."""
+    target, own = (matrix.diagonal().mean() - matrix.mean() for matrix in (among, genomic.values))
+    if own <= 0:
+        raise InputError("The genotyped individuals do not differ, so G cannot be rescaled.")
+    values = among.mean() + target / own * (genomic.values - genomic.values.mean())
+    try:
+        return RelationshipMatrix(values, genomic.ids).values
+    except InputError:
+        raise InputError(
+            "Rescaled to the pedigree, the genomic matrix is no longer positive semi-definite. "
+            "Build it from the genotypes of just these individuals, or give rescale=False."
+        ) from None

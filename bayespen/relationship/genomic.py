@@ -1,0 +1,164 @@
+"""The realized relationship matrix of Endelman and Jannink (2012), plain and shrunk."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespen import memory
+from bayespen.arrays import Array
+from bayespen.display import Section, count, number
+from bayespen.errors import BayespenWarning, InputError, some, unknown
+from bayespen.relationship.markers import Filters, Markers, Sums, require_share
+from bayespen.relationship.matrix import RelationshipMatrix
+
+_METHODS = {
+    "realized": "Realized relationships",
+    "uar": "Unified additive relationships",
+    "identity": "Realized relationships, shrunk towards the identity,",
+}
+_LEFT_OUT = {
+    "monomorphic": "monomorphic markers",
+    "rare": "markers with a rare allele",
+    "incomplete_markers": "markers with too few calls",
+    "multiallelic": "markers with more than two alleles",
+    "incomplete_lines": "individuals with too few calls",
+}
+
+
+class GenomicRelationship(RelationshipMatrix):
+    """A `RelationshipMatrix` from markers, as `genomic_relationship` returns it.
+
+    Attributes
+    ----------
+    method : str
+    shrinkage : float
+        The intensity that was applied, from 0 to 1.
+    inbreeding : float
+        The population's f: the mean diagonal before shrinkage, less 1.
+    first_pc_share, eigenvalue_cv : float
+        The largest eigenvalue over their sum, and their coefficient of variation, for the
+        covariance of individuals over markers before shrinkage. Both grow with structure.
+    dropped_ids : pandas.Index
+        The individuals left out for having too few calls.
+    """
+
+    method: str
+    shrinkage: float
+    inbreeding: float
+    first_pc_share: float
+    eigenvalue_cv: float
+    dropped_ids: pd.Index
+    _inbreeding: Array
+    _counts: dict[str, int]
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise TypeError("Build a GenomicRelationship with bayespen.genomic_relationship.")
+
+    @property
+    def individual_inbreeding(self) -> pd.Series:
+        """Each individual's diagonal element before shrinkage, less 1."""
+        return pd.Series(self._inbreeding, self.ids, name="inbreeding", copy=True)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The markers used, the calls imputed, and what each filter left out."""
+        return dict(self._counts)
+
+    def _sections(self) -> list[Section]:
+        counts, own = self._counts, self._inbreeding
+        lines = [
+            f"shrinkage intensity {number(self.shrinkage)}",
+            f"inbreeding f {number(self.inbreeding)}; "
+            f"individuals from {number(own.min())} to {number(own.max())}",
+            f"first principal component {self.first_pc_share:.1%} of the variance; "
+            f"CV of the eigenvalues {number(self.eigenvalue_cv)}",
+            f"missing calls set to their marker's mean: {counts['imputed_calls']:,}",
+            *(f"{text} left out: {counts[k]:,}" for k, text in _LEFT_OUT.items() if counts[k]),
+        ]
+        sizes = f"{count(len(self), 'individual')} from {count(counts['markers'], 'marker')}"
+        return [Section(f"{_METHODS[self.method]} of {sizes}", lines)]
+
+
+def check_method(method: str, shrink: bool | float) -> None:
+    """Refuse a wrong choice before any file is read."""
+    if method not in _METHODS:
+        raise unknown("method", method, _METHODS)
+    if not isinstance(shrink, bool | np.bool_):
+        require_share("The shrinkage intensity", shrink)
+    elif method == "identity" and not shrink:
+        raise InputError("The method 'identity' is a way to shrink. Ask for shrinkage as well.")
+
+
+def from_markers(
+    markers: Markers, shrink: bool | float, method: str, filters: Filters
+) -> GenomicRelationship:
+    """Build the matrix. Equation numbers are those of Endelman and Jannink (2012)."""
+    n = len(markers.ids)
+    memory.require(24.0 * n * n, f"A genomic matrix of {count(n, 'individual')}")
+    kept = filters.lines(markers)
+    ids, dropped = markers.ids[kept], markers.ids[~kept]
+    if len(ids) < 2:
+        raise InputError(f"Fewer than two individuals in {markers.name} have enough calls.")
+    if len(dropped):
+        note = f"Left out of {markers.name}, with too few calls: {some(dropped)}."
+        warnings.warn(note, BayespenWarning, stacklevel=3)
+    sums = Sums(len(ids), filters, standardize=method == "uar")
+    for block in markers.blocks():
+        sums.add(block[:, kept] if len(dropped) else block)
+    counts = {**sums.counts, "multiallelic": markers.multiallelic, "incomplete_lines": len(dropped)}
+    if not sums.products.diagonal().any():
+        reasons = "".join(f"; {text}: {counts[k]:,}" for k, text in _LEFT_OUT.items() if counts[k])
+        raise InputError(f"No marker in {markers.name} varies and passes the filters{reasons}.")
+
+    values, m, diagonal = sums.products.T, counts["markers"], np.diag_indices(len(ids))
+    values += np.triu(values, 1).T
+    inbreeding = values.diagonal() / sums.variance - 1
+    mean = sums.first / m
+    fourth = _central_fourth(sums, values, mean)
+    values /= m
+    values -= np.outer(mean, mean)
+    # The matrix is now S. Its eigenvalues have the mean `level` and the variance `spread` / n.
+    level, squares = values.diagonal().mean(), np.vdot(values, values)
+    spread = max(squares - len(ids) * level**2, 0.0)
+    varied = level > 0 and spread > 0
+    if isinstance(shrink, bool | np.bool_):
+        # Eq. 20 to 25.
+        shrink = np.clip((fourth / m - squares) / m / spread, 0, 1) if shrink and varied else 0.0
+    share = _largest_eigenvalue(values) / (len(ids) * level) if varied else np.nan
+
+    values *= 1 - shrink
+    values += np.outer(mean, mean) * (1 - shrink if method == "identity" else 1)
+    values[diagonal] += shrink * (sums.variance / m if method == "identity" else level)
+    values *= m / sums.variance
+    return GenomicRelationship._trusted(
+        ids=ids,
+        values=values,
+        genetic_scale=float(values.diagonal().mean()),
+        method=method,
+        shrinkage=float(shrink),
+        inbreeding=float(inbreeding.mean()),
+        first_pc_share=float(share),
+        eigenvalue_cv=float(np.sqrt(spread / len(ids)) / level) if varied else np.nan,
+        dropped_ids=dropped,
+        _inbreeding=inbreeding,
+        _counts=counts,
+    )
+
+
+def _central_fourth(sums: Sums, products: Array, mean: Array) -> float:
+    """Return Σ(z'z)² for z = w − mean. It is m times the sum of Γ's elements (Eq. 25)."""
+    length, m = mean @ mean, sums.counts["markers"]
+    mixed = mean @ products @ mean - mean @ sums.third
+    return sums.fourth + 4 * mixed + 2 * length * np.trace(products) - 3 * m * length**2
+
+
+def _largest_eigenvalue(matrix: Array) -> float:
+    """Use Lanczos iterations, which cost O(n²) each, on all but small matrices."""
+    if len(matrix) < 100:
+        return np.linalg.eigvalsh(matrix)[-1]
+    from scipy.sparse.linalg import eigsh
+
+    start = np.random.default_rng(0).standard_normal(len(matrix))
+    return eigsh(matrix, 1, which="LA", v0=start, tol=1e-4, return_eigenvectors=False)[0]
