@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import bayespen as bp
+from bayespen.cli.messages import say
 from bayespen.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,12 +16,32 @@ if TYPE_CHECKING:
 DEFAULT_PENALTY = "correlation-both"
 
 
-def _option(metavar: str, text: str, **more: Any) -> Any:
+def option(metavar: str, text: str, **more: Any) -> Any:
+    """Declare an option that takes a value."""
     return Option(metavar=metavar, help=text, show_default=False, **more)
 
 
-def _names(lists: list[str] | None) -> list[str]:
+def split_names(lists: list[str] | None) -> list[str]:
+    """Return the names in repeated or comma-separated options."""
     return [name.strip() for text in lists or () for name in text.split(",") if name.strip()]
+
+
+def numbers(flag: str, text: str | None) -> list[float]:
+    """Return the numbers in a comma-separated option."""
+    try:
+        return [] if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{flag} takes a number, or several as 4,2.5; not {text!r}.") from None
+
+
+PedigreeFile = Annotated[Path | None, option("FILE", "A table of individual, sire and dam.")]
+Genotypes = Annotated[
+    Path | None,
+    option(
+        "FILE", "Markers: a table, PLINK .bed or .raw, VCF or HapMap. With --pedigree: single-step."
+    ),
+]
+Shrink = Annotated[bool, Option("--shrink", help="Shrink the genomic relationships.")]
 
 
 @dataclass(frozen=True)
@@ -28,50 +49,80 @@ class ModelOptions:
     """The data and the model."""
 
     data: Annotated[Path, Argument(metavar="DATA", help="A table with a record in each row.")]
-    traits: Annotated[list[str], _option("A,B", "The columns to analyse.")]
-    id: Annotated[str, _option("COLUMN", "The column with the individual, sire or family.")]
-    pedigree: Annotated[Path | None, _option("FILE", "A table of individual, sire and dam.")] = None
+    traits: Annotated[list[str], option("A,B", "The columns to analyse.")]
+    id: Annotated[str, option("COLUMN", "The column with the individual, sire or family.")]
+    pedigree: PedigreeFile = None
+    genotypes: Genotypes = None
+    shrink: Shrink = False
+    relationship: Annotated[
+        Path | None, option("FILE", "A relationship matrix: labelled CSV, GCTA's or GEMMA's.")
+    ] = None
+    relationship_ids: Annotated[
+        Path | None, option("FILE", "The IDs of a matrix that has none: a .fam file or a list.")
+    ] = None
+    genetic_scale: Annotated[
+        float | None,
+        option("X", "1 + f of --relationship, for heritability. Default: its mean diagonal."),
+    ] = None
     family: Annotated[
         str | None,
-        _option("KIND", "--id names families: half-sib, full-sib, clonal or their relationship."),
+        option("KIND", "--id names families: half-sib, full-sib, clonal or their relationship."),
     ] = None
     fixed: Annotated[
         list[str] | None,
-        _option(
+        option(
             "FORMULA",
             "Fixed effects, such as 'sex + C(year)'. Repeat it as 'TRAIT ~ FORMULA' for a trait "
             "with a formula of its own.",
         ),
     ] = None
-    random: Annotated[list[str] | None, _option("A,B", "Columns of further random effects.")] = None
+    random: Annotated[list[str] | None, option("A,B", "Columns of further random effects.")] = None
     permanent: Annotated[
         bool, Option("--permanent", help="Add a permanent environment, for repeated records.")
     ] = False
-    weights: Annotated[str | None, _option("COLUMN", "The residual weight of each record.")] = None
+    weights: Annotated[str | None, option("COLUMN", "The residual weight of each record.")] = None
     missing: Annotated[
-        list[str] | None, _option("CODES", "Codes for a missing trait, such as 0,-999.")
+        list[str] | None, option("CODES", "Codes for a missing trait, such as 0,-999.")
     ] = None
 
     def build(self) -> "Model":
         """Read the files and return the model."""
         return bp.Model(
             self.data,
-            _names(self.traits),
+            split_names(self.traits),
             self.id,
-            self.pedigree,
+            self._related(),
             self._formulas(),
-            _names(self.random),
+            split_names(self.random),
             permanent=self.permanent,
             weights=self.weights,
             family=self.family,
-            missing=_names(self.missing),
+            missing=split_names(self.missing),
         )
+
+    def _related(self) -> Any:
+        if self.shrink and not self.genotypes:
+            raise InputError("--shrink needs --genotypes.")
+        if self.relationship:
+            if self.pedigree or self.genotypes:
+                raise InputError("--relationship goes with neither --pedigree nor --genotypes.")
+            return bp.read_relationship(
+                self.relationship, ids=self.relationship_ids, genetic_scale=self.genetic_scale
+            )
+        if self.relationship_ids or self.genetic_scale is not None:
+            raise InputError("--relationship-ids and --genetic-scale need --relationship.")
+        if not self.genotypes:
+            return self.pedigree
+        pedigree = bp.read_pedigree(self.pedigree) if self.pedigree else None
+        genomic = bp.genomic_relationship(self.genotypes, self.shrink)
+        say(str(genomic))
+        return genomic if pedigree is None else bp.single_step(pedigree, genomic)
 
     def _formulas(self) -> dict[str, str] | str | None:
         formulas: dict[str, str] = {}
         for text in self.fixed or ():
             left, formula = text.split("~", 1) if "~" in text else ("", text)
-            for trait in _names([left]) or [""]:
+            for trait in split_names([left]) or [""]:
                 if trait in formulas:
                     raise InputError(
                         f"--fixed gives two formulas for {trait or 'all traits'}. Join them with +."
@@ -80,7 +131,7 @@ class ModelOptions:
         shared = formulas.pop("", None)
         if not formulas:
             return shared
-        return {**dict.fromkeys(_names(self.traits), shared or "1"), **formulas}
+        return {**dict.fromkeys(split_names(self.traits), shared or "1"), **formulas}
 
 
 @dataclass(frozen=True)
@@ -88,31 +139,28 @@ class PenaltyOptions:
     """The penalty, which is also the prior, and the rank."""
 
     penalty: Annotated[
-        str | None, _option("NAME", "The penalty or prior, such as correlation-both or log-eigen.")
+        str | None, option("NAME", "The penalty or prior, such as correlation-both or log-eigen.")
     ] = None
     psi: Annotated[
-        str | None, _option("X[,Y]", "Its strength; or two, for the genetic and residual parts.")
+        str | None, option("X[,Y]", "Its strength; or two, for the genetic and residual parts.")
     ] = None
     tuning: Annotated[
         str | None,
-        _option("RULE", "The rule that chooses the strength, such as CV3. Default: L5%."),
+        option("RULE", "The rule that chooses the strength, such as CV3. Default: L5%."),
     ] = None
     validation: Annotated[
-        Path | None, _option("FILE", "Choose the strength on these other records (rule V1).")
+        Path | None, option("FILE", "Choose the strength on these other records (rule V1).")
     ] = None
-    rank: Annotated[
-        int | None, _option("R", "The rank of the genetic matrix, in `fit`.", min=1)
-    ] = None
+    rank: Annotated[int | None, option("R", "The rank of the genetic matrix, in `fit`.", min=1)] = (
+        None
+    )
 
     def request(self, inputs: ModelOptions, default: str | None = None) -> dict[str, Any]:
         """Return the penalty's arguments for `fit` or `sample`, checked before any work."""
         from bayespen.reml.fitting import resolve_request
 
-        try:
-            numbers = [] if self.psi is None else [float(part) for part in self.psi.split(",")]
-        except ValueError:
-            raise InputError(f"--psi takes a number, or two as 4,2.5; not {self.psi!r}.") from None
-        psi = numbers[0] if len(numbers) == 1 else numbers or None
+        given = numbers("--psi", self.psi)
+        psi = given[0] if len(given) == 1 else given or None
         rule: Any = self.tuning
         if self.validation is not None:
             name = (rule or "V1").casefold()
@@ -133,18 +181,33 @@ class PenaltyOptions:
 class SamplerOptions:
     """The length of the chains."""
 
-    draws: Annotated[int | None, _option("N", "Draws kept from each chain.", min=1)] = None
-    tune: Annotated[int | None, _option("N", "Warm-up steps of each chain.", min=1)] = None
-    chains: Annotated[int, _option("N", "The number of chains. Default: 4.", min=1)] = 4
+    draws: Annotated[int | None, option("N", "Draws kept from each chain.", min=1)] = None
+    tune: Annotated[int | None, option("N", "Warm-up steps of each chain.", min=1)] = None
+    chains: Annotated[int, option("N", "The number of chains. Default: 4.", min=1)] = 4
+
+
+@dataclass(frozen=True)
+class WorkerOptions:
+    """Where parallel work runs."""
+
+    workers: Annotated[
+        str | None, option("N|ADDRESS", "Processes, or a Dask scheduler. Default: all cores.")
+    ] = None
+
+    @property
+    def chosen(self) -> int | str | None:
+        """The argument that `bayespen.parallel.run_tasks` takes."""
+        text = self.workers
+        return int(text) if text and text.lstrip("-").isdecimal() else text
 
 
 @dataclass(frozen=True)
 class RunOptions:
     """What every command takes."""
 
-    seed: Annotated[int | None, _option("N", "Makes any random draws repeatable.", min=0)] = None
+    seed: Annotated[int | None, option("N", "Makes any random draws repeatable.", min=0)] = None
     json: Annotated[bool, Option("--json", help="Print one JSON object, not tables.")] = False
     out: Annotated[
         Path | None,
-        _option("FOLDER", "Also write results.json, estimates.csv and comparison.png here."),
+        option("FOLDER", "Also write the results, breeding values and a figure here."),
     ] = None
