@@ -74,12 +74,58 @@ def sample(
     ConvergenceWarning
         On R-hat above 1.01, an effective sample size under 400, or divergences.
     """
+    settings = checked_settings(draws, tune, chains, target_accept, seed, progress)
+    if isinstance(model, Model) or not hasattr(model, "bayespen"):
+        return draw(target_for(model, penalty, psi, tuning), settings)
+    if not (penalty is None and psi is None and tuning is None):
+        raise InputError("A PyMC model has its prior already: give the penalty to to_pymc.")
+    return _draw_extended(model, settings)
+
+
+def sample_prior(
+    model: Model,
+    penalty: str | Penalty | None = None,
+    *,
+    psi: float | Sequence[float] | None = None,
+    tuning: str | Rule | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Draw from a penalty's prior alone, to see what it believes.
+
+    Most priors leave the phenotypic scale improper. It is then held at the REML estimate: all of
+    P for the eigenvalue penalties, and its diagonal for the correlation penalties.
+
+    Parameters
+    ----------
+    model, penalty, psi, tuning, draws, seed, progress
+        As for `sample`. The model gives the traits, the terms and any hyperparameters.
+
+    Returns
+    -------
+    xarray.DataTree
+        The group ``prior`` has the variables of a posterior. `compare` tabulates and plots it.
+    """
+    settings = checked_settings(draws, 400, 4, 0.9, seed, progress)
+    return draw(target_for(model, penalty, psi, tuning, likelihood=False), settings)
+
+
+def checked_settings(
+    draws: int | None,
+    tune: int | None,
+    chains: int,
+    target_accept: float | None,
+    seed: int | None,
+    progress: bool,
+) -> dict[str, Any]:
+    """Check the sampler's arguments and gather them."""
     for name, value, least in (("draws", draws, 8), ("tune", tune, 10), ("chains", chains, 1)):
         if value is not None and (not isinstance(value, Integral) or value < least):
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if target_accept is not None and not 0.0 < target_accept < 1.0:
         raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-    settings: dict[str, Any] = {
+    return {
         "draws": draws,
         "tune": tune,
         "chains": chains,
@@ -87,11 +133,6 @@ def sample(
         "seed": settle_seed(seed),
         "progress": progress,
     }
-    if isinstance(model, Model) or not hasattr(model, "bayespen"):
-        return draw(target_for(model, penalty, psi, tuning), settings)
-    if not (penalty is None and psi is None and tuning is None):
-        raise InputError("A PyMC model has its prior already: give the penalty to to_pymc.")
-    return _draw_extended(model, settings)
 
 
 def _matrices(density: Density, points: Array) -> tuple[Array, Array]:
@@ -135,6 +176,10 @@ def draw(target: Target, settings: dict[str, Any], cores: int | None = None) -> 
         likelihood = statistics["logp"] - measures - kernel
         groups["log_likelihood"] = xr.Dataset({"reml": likelihood})
     variables = target.labels.dataset(matrices, SAMPLE)
+    if density.penalty is not None:
+        rng = np.random.default_rng(settings["seed"])
+        drawn = density.penalty.hyperparameters(variables["canonical_eigenvalues"].to_numpy(), rng)
+        variables = variables.assign({name: (SAMPLE, values) for name, values in drawn.items()})
     return _assemble(target, variables, statistics, groups, found, settings)
 
 

@@ -64,13 +64,14 @@ def target_for(
         notes += said
         active = bool(np.any(prior.strengths))
         start = problem.bent(prior if active else bind(Eigen(), problem.reference))
-        start = 0.3 * start + 0.7 * optimum.matrices
+        if likelihood:
+            start = 0.3 * start + 0.7 * optimum.matrices
         if prior.improper and not likelihood:
             raise InputError(f"The prior {prior!r} cannot be drawn from, as {prior.improper}.")
         _check_integrable(model, prior)
         if prior.improper:
             notes.append(f"The prior is improper, as {prior.improper}. The posterior is proper.")
-        if active and (prior.uses_data or rule is not None):
+        if likelihood and active and (prior.uses_data or rule is not None):
             notes.append(
                 "The prior's centre or strength was estimated and is treated as known. That uses "
                 "the data twice, and intervals are too narrow: much so where ψ is large."

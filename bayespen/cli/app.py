@@ -9,7 +9,9 @@ from bayespen.cli.compare import compare
 from bayespen.cli.demo import demo
 from bayespen.cli.fit import fit
 from bayespen.cli.groups import expand_groups
+from bayespen.cli.kinship import kinship
 from bayespen.cli.sample import sample
+from bayespen.cli.sensitivity import sensitivity
 
 app = typer.Typer(
     help=bayespen.__doc__,
@@ -37,5 +39,5 @@ def _root(
     pass
 
 
-for _command in (demo, compare, fit, sample):
+for _command in (demo, compare, fit, sample, sensitivity, kinship):
     app.command()(expand_groups(_command))

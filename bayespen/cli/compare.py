@@ -28,8 +28,9 @@ def compare(
         request = penalty.request(inputs, DEFAULT_PENALTY)
         model = inputs.build()
         penalty.require_full_rank(model)
-        comparison = bp.compare(**three_ways(model, sampler, run.seed, **request))
-    deliver(run, model, comparison, comparison.to_dict(), [model, comparison])
+        results = three_ways(model, sampler, run.seed, **request)
+        comparison = bp.compare(**results)
+    deliver(run, model, results, comparison, [model, comparison])
 
 
 def three_ways(

@@ -24,5 +24,4 @@ def demo(sampler: SamplerOptions, run: RunOptions) -> None:
         seed = 1 if run.seed is None else run.seed
         results = three_ways(model, sampler, seed, penalty=DEFAULT_PENALTY)
     comparison = bp.compare(**results, truth=example_truth())
-    content = {"simulated": True, **comparison.to_dict()}
-    deliver(run, model, comparison, content, [_BEFORE, model, comparison, _AFTER])
+    deliver(run, model, results, comparison, [_BEFORE, model, comparison, _AFTER])

@@ -13,5 +13,6 @@ def fit(inputs: ModelOptions, penalty: PenaltyOptions, run: RunOptions) -> None:
         request = penalty.request(inputs)
         model = inputs.build()
         result = bp.fit(model, **request, rank=penalty.rank)
-    comparison = bp.compare(**{"map" if request["penalty"] else "reml": result})
-    deliver(run, model, comparison, result.to_dict(), [model, result])
+        results = {"map" if request["penalty"] else "reml": result}
+        comparison = bp.compare(**results)
+    deliver(run, model, results, comparison, [model, result])

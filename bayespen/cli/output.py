@@ -5,15 +5,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayespen.cli.messages import say
+import bayespen as bp
+from bayespen.cli.messages import say, working
 from bayespen.cli.options import RunOptions
 from bayespen.errors import InputError
 
 if TYPE_CHECKING:
     from bayespen.model import Model
-    from bayespen.report import Comparison
 
-_FILES = ("results.json", "estimates.csv", "comparison.png")
+_FILES = (
+    "results.json",
+    "estimates.csv",
+    "comparison.png",
+    "breeding_values.csv",
+    "fixed_effects.csv",
+)
 
 
 def check_folder(run: RunOptions) -> None:
@@ -34,31 +40,45 @@ def check_folder(run: RunOptions) -> None:
 
 
 def deliver(
-    run: RunOptions,
-    model: "Model",
-    comparison: "Comparison",
-    content: dict[str, Any],
-    shown: Sequence[object],
+    run: RunOptions, model: "Model", results: dict[str, Any], summary: Any, shown: Sequence[object]
 ) -> None:
-    """Print ``content`` as JSON, or else the objects ``shown``, and write the files."""
+    """Print the summary as JSON, or else the objects ``shown``, and write the files.
+
+    ``results`` holds the fits and posteriors by name; breeding values come from the last.
+    ``summary`` has their table and figure. One result is the JSON object itself.
+    """
     from bayespen.io.export import json_text
 
-    content = {**content, "model": model.to_dict()}
+    content = summary.to_dict()
+    content = content[next(iter(results))] if list(content) == list(results)[:1] else content
+    content = {**({"simulated": True} if "truth" in content else {}), **content}
+    content["model"] = model.to_dict()
     # A closed pipe must not cost the files, nor a full disk the printed results.
     try:
         print(json_text(content) if run.json else "\n\n".join(map(str, shown)), flush=True)
     finally:
         if run.out is not None:
-            _write(run.out, content, comparison)
+            with working():
+                _write(run.out, model, results, summary, content)
+            say(f"Wrote the results to {run.out}.")
 
 
-def _write(folder: Path, content: dict[str, Any], comparison: "Comparison") -> None:
+def _write(
+    folder: Path, model: "Model", results: dict[str, Any], summary: Any, content: dict[str, Any]
+) -> None:
     from bayespen.io import atomic_write
     from bayespen.io.export import write_csv, write_json
 
-    results, estimates, figure = (folder / name for name in _FILES)
-    write_json(content, results)
-    write_csv(comparison.to_frame(), estimates)
-    with atomic_write(figure) as temporary:
-        comparison.plot().savefig(temporary, dpi=150)
-    say(f"Wrote {', '.join(_FILES)} to {folder}.")
+    write_json(content, folder / "results.json")
+    write_csv(summary.to_frame(), folder / "estimates.csv")
+    with atomic_write(folder / "comparison.png") as temporary:
+        summary.plot().savefig(temporary, dpi=150)
+    if results:
+        name = list(results)[-1]
+        try:
+            prediction = bp.predict(results[name], model)
+        except InputError as error:
+            say(f"Warning: no breeding values were written. {error}")
+            return
+        write_csv(prediction.to_frame().assign(source=name), folder / "breeding_values.csv")
+        write_csv(prediction.fixed_effects.assign(source=name), folder / "fixed_effects.csv")

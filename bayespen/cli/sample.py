@@ -18,8 +18,9 @@ def sample(
         request = penalty.request(inputs)
         model = inputs.build()
         penalty.require_full_rank(model)
-        comparison = bp.compare(posterior=draw(model, sampler, run.seed, **request))
-    deliver(run, model, comparison, comparison.to_dict()["posterior"], [model, comparison])
+        results = {"posterior": draw(model, sampler, run.seed, **request)}
+        comparison = bp.compare(**results)
+    deliver(run, model, results, comparison, [model, comparison])
 
 
 def draw(model: Any, sampler: SamplerOptions, seed: int | None, **request: Any) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayespen.arrays import Array
-from bayespen.kernels.lapack import kernel
+from bayespen.kernels.lapack import flat, kernel
 from bayespen.kernels.small import (
     add_to,
     cholesky,
@@ -38,26 +38,36 @@ def invert(matrices: Array) -> tuple[Array, Array]:
 
 
 @kernel
+def add_bilinear(target: Array, start: int, left: Array, right: Array) -> None:
+    """Add the matrix of the form tr(AXBY), in the elements of X and Y, to a diagonal block."""
+    x, y, out, size = flat(left), flat(right), flat(target), len(left)
+    row = start
+    for a in range(size):
+        for b in range(a + 1):
+            at, half = row * target.shape[1] + start, 0.5 if a == b else 1.0
+            for c in range(size):
+                xa, xb = half * x[a * size + c], half * x[b * size + c]
+                ya, yb = half * y[a * size + c], half * y[b * size + c]
+                for d in range(c):
+                    out[at + d] += (
+                        xa * y[b * size + d]
+                        + xb * y[a * size + d]
+                        + ya * x[b * size + d]
+                        + yb * x[a * size + d]
+                    )
+                out[at + c] += xa * y[b * size + c] + xb * y[a * size + c]
+                at += c + 1
+            row += 1
+
+
+@kernel
 def _bilinear(left: Array, right: Array) -> Array:
-    count, size, _, pieces = left.shape
+    count, pieces, size, _ = left.shape
     elements = size * (size + 1) // 2
-    result = np.empty((count, elements, elements))
+    result = np.zeros((count, elements, elements))
     for n in range(count):
-        x, y = left[n], right[n]
-        row = 0
-        for a in range(size):
-            for b in range(a + 1):
-                column = 0
-                for c in range(a + 1):
-                    for d in range(c + 1):
-                        total = 0.0
-                        for k in range(pieces):
-                            total += x[a, c, k] * y[b, d, k] + x[a, d, k] * y[b, c, k]
-                            total += x[b, c, k] * y[a, d, k] + x[b, d, k] * y[a, c, k]
-                        total *= (0.5 if a == b else 1.0) * (0.5 if c == d else 1.0)
-                        result[n, row, column] = result[n, column, row] = total
-                        column += 1
-                row += 1
+        for k in range(pieces):
+            add_bilinear(result[n], 0, left[n, k], right[n, k])
     return result
 
 
@@ -66,6 +76,6 @@ def bilinear(left: Array, right: Array) -> Array:
 
     Both arguments are (..., pieces, q, q) and symmetric in their last two axes.
     """
-    pair = (stacked(np.moveaxis(side, -3, -1), 3) for side in np.broadcast_arrays(left, right))
+    pair = (stacked(side, 3) for side in np.broadcast_arrays(left, right))
     result = _bilinear(*pair)
     return result.reshape(*np.broadcast_shapes(left.shape, right.shape)[:-3], *result.shape[1:])

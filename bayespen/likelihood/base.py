@@ -43,7 +43,7 @@ class Engine(Protocol):
         """Roughly the floating-point operations of the main step of an evaluation."""
 
     def spread(self) -> Array:
-        """Return a rough, positive definite phenotypic covariance matrix, to start from."""
+        """Return a rough, positive definite P for each data set, to start from."""
 
     def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
         """Return the first two fields of an `Evaluation`."""

@@ -4,6 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bayespen.arrays import Array
 from bayespen.likelihood.base import Engine
 from bayespen.likelihood.dense import DenseSolver
 from bayespen.likelihood.equations import build_equations
@@ -18,10 +19,10 @@ _BUILT: WeakKeyDictionary[Design, Engine] = WeakKeyDictionary()
 
 
 def mixed_model_engine(
-    design: Design, centred: Centred, everyone: bool = False
+    design: Design, centred: Centred, everyone: bool = False, together: Array | None = None
 ) -> MixedModelEngine:
     """Build the sparse or the dense engine, whichever the relationship calls for."""
-    equations = build_equations(design, centred, everyone)
+    equations = build_equations(design, centred, everyone, together)
     term, traits = design.terms[0], design.y.shape[1]
     solver: Solver
     if isinstance(term.relationship, RelationshipMatrix):

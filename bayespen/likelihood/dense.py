@@ -5,6 +5,9 @@ individuals. If most individuals have the same records, that matrix is block dia
 low-rank correction; otherwise it is factorized whole. All other nodes form a border.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -37,7 +40,9 @@ class DenseSolver:
         count = self.count = len(related)
         self.border = len(equations.groups) - count
         rows, columns = equations.rows - count, equations.columns - count
-        self.own = np.flatnonzero(rows < 0)
+        self.own = np.flatnonzero((rows < 0) & (rows == columns))
+        self.between = np.flatnonzero((rows < 0) & (rows != columns))
+        self.between_at = equations.rows[self.between], equations.columns[self.between]
         self.across = np.flatnonzero((rows >= 0) & (columns < 0))
         self.within = np.flatnonzero(columns >= 0)
         self.across_at = rows[self.across], equations.columns[self.across]
@@ -142,19 +147,33 @@ class DenseFactor:
         genetic = loadings @ (alone - self.response @ border)
         return np.concatenate([genetic, border.reshape(-1, right.shape[1])])
 
-    def variances(self, loadings: Array) -> tuple[Array, Array]:
-        """Return the inverse for effects of given loadings: own blocks, and with the border."""
+    def _spread(self, loadings: Array) -> tuple[Callable[[Any, Any], Array], Array]:
+        """Return the inverse for effects of given loadings: by pair, and with the border."""
         columns, response = _mix(loadings, self.columns), _mix(loadings, self.response)
         across = -(_tall(response) @ self.corner).reshape(response.shape)
-        weighted = columns if self.middle is None else _tall(columns) @ self.middle
-        own = _mix(loadings**2, self.blocks) - across @ transpose(response)
-        return own + weighted.reshape(columns.shape) @ transpose(columns), across
+        weighted = columns
+        if self.middle is not None:
+            weighted = (_tall(columns) @ self.middle).reshape(columns.shape)
+
+        def pairs(i: Any, j: Any) -> Array:
+            shared = _mix(loadings[i] * loadings[j], self.blocks)
+            return shared + weighted[i] @ transpose(columns[j]) - across[i] @ transpose(response[j])
+
+        return pairs, across
+
+    def variances(self, loadings: Array) -> Array:
+        """Return the diagonal blocks of the inverse for effects of given loadings."""
+        return self._spread(loadings)[0](slice(None), slice(None))
 
     def inverse(self) -> Array:
         """Return the block of the inverse for each linked pair."""
         solver, traits = self.solver, self.shape[-1]
         blocks = np.empty(self.shape)
-        blocks[solver.own], across = self.variances(solver.loadings)
+        pairs, across = self._spread(solver.loadings)
+        blocks[solver.own] = pairs(slice(None), slice(None))
+        for start in range(0, len(solver.between), solver.count):
+            part = slice(start, start + solver.count)
+            blocks[solver.between[part]] = pairs(*(ends[part] for ends in solver.between_at))
         across = across.reshape(solver.count, traits, solver.border, traits)
         blocks[solver.across] = transpose(across[solver.across_at[1], :, solver.across_at[0]])
         corner = self.corner.reshape(solver.border, traits, solver.border, traits)

@@ -112,8 +112,14 @@ class Equations:
     log_determinant: float
 
 
-def build_equations(design: Design, centred: Centred, everyone: bool = False) -> Equations:
-    """Lay out the equations; with ``everyone``, keep each individual of a pedigree."""
+def build_equations(
+    design: Design, centred: Centred, everyone: bool = False, together: Array | None = None
+) -> Equations:
+    """Lay out the equations.
+
+    ``everyone`` keeps each individual of a pedigree. ``together`` labels sets of records whose
+    nodes are all to be linked, so that the selected inverse holds their covariances.
+    """
     levels = [_levels(term, everyone) for term in design.terms]
     records, fixed = centred.x.shape
     sizes = [part.precision.shape[0] for part in levels] + [fixed]
@@ -143,6 +149,10 @@ def build_equations(design: Design, centred: Centred, everyone: bool = False) ->
     priors = [part.precision for part in levels] + [sparse.csr_array((fixed, fixed))]
     prior = sparse.coo_array(sparse.tril(sparse.block_diag(priors)))
     keys = [left * count + right, prior.row.astype(np.int64) * count + prior.col]
+    if together is not None:
+        members = sparse.csr_array((np.ones(entries.nnz), (together[entries.row], entries.col)))
+        linked = sparse.coo_array(sparse.tril(members.T @ members))
+        keys.append(linked.row.astype(np.int64) * count + linked.col)
     pairs, place = np.unique(
         np.concatenate([*keys, np.arange(count) * (count + 1)]), return_inverse=True
     )

@@ -126,7 +126,7 @@ class MixedModelEngine:
         squares = self.y.T @ (self.y * self.records.weights[:, None]) / np.maximum(counts, 1.0)
         # Covariances taken pair by pair need not make a positive definite matrix.
         lift = 0.02 + max(-2.0 * np.linalg.eigvalsh(correlation(squares))[0], 0.0)
-        return (squares + lift * np.diag(np.diag(squares))) / (1.0 + lift)
+        return (squares + lift * np.diag(np.diag(squares)))[None] / (1.0 + lift)
 
     def _project(
         self, data: Array, roots: Array, precisions: Array, factorization: Factorization

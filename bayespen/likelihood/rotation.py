@@ -21,7 +21,7 @@ _LARGEST_FAMILY = 1500
 Blocks = Iterator[tuple[Array, Array]]
 
 
-def _by_size(labels: Array) -> Iterator[Array]:
+def by_size(labels: Array) -> Iterator[Array]:
     """Yield, for each size of group, the members of such groups as groups × size."""
     sizes = np.bincount(labels)[labels]
     order = np.lexsort((labels, sizes))
@@ -48,7 +48,7 @@ def _pedigree_blocks(pedigree: Pedigree, used: Array) -> Blocks | None:
     flow = sparse.csr_array(flow * np.sqrt(pedigree.mendelian_variances))
 
     def blocks() -> Blocks:
-        for members in _by_size(labels[used]):
+        for members in by_size(labels[used]):
             size = members.shape[1]
             part = flow[members.ravel()]
             related = sparse.coo_array(part @ part.T)

@@ -98,6 +98,14 @@ def _evaluate(
     return values, gradients, transforms, precisions, scores
 
 
+@kernel
+def _one(matrices: Array, y: Array, x: Array, loads: Array, counts: Array) -> tuple[float, Array]:
+    """Evaluate one point for the sampler, to which handing back arrays is a real cost."""
+    shape = matrices.shape
+    result = _evaluate(matrices.reshape(1, shape[0], shape[1], shape[2]), y, x, loads, counts)
+    return result[0][0], result[1][0]
+
+
 @dataclass(frozen=True, eq=False)
 class SpectralEngine:
     """The likelihood of rotated rows.
@@ -136,15 +144,18 @@ class SpectralEngine:
         return 6.0 * rows * traits * (traits + self.x.shape[1] ** 2)
 
     def spread(self) -> Array:
-        """Return a rough phenotypic covariance matrix of the first data set."""
-        squares = self.y[0].T @ self.y[0] / self.counts.sum()
-        return 0.98 * squares + 0.02 * np.diag(np.diag(squares))
+        """Return a rough phenotypic covariance matrix for each data set."""
+        squares = transpose(self.y) @ self.y / self.counts.sum()
+        return squares * (0.98 + 0.02 * np.eye(self.y.shape[-1]))
 
     def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
         """Return the log likelihood and its gradient."""
+        if matrices.ndim == 3:
+            value, gradient = _one(matrices.copy(), self.y, self.x, self.loads, self.counts)
+            return np.array(value + self.offset), gradient
         result = _evaluate(stacked(matrices, 3), self.y, self.x, self.loads, self.counts)
-        value = (result[0] + self.offset).reshape(matrices.shape[:-3])
-        return value, result[1].reshape(matrices.shape)
+        values = (result[0] + self.offset).reshape(matrices.shape[:-3])
+        return values, result[1].reshape(matrices.shape)
 
     def evaluate(self, matrices: Array, observed: Array | float = 0.0) -> Evaluation:
         """Return the log likelihood, its gradient and the average or observed information."""

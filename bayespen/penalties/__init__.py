@@ -2,12 +2,15 @@
 
 from bayespen.penalties.base import Penalty
 from bayespen.penalties.beta import Beta, BetaMild, BetaMoments, BetaOrder
+from bayespen.penalties.customary import LKJ, InverseWishart
 from bayespen.penalties.eigenvalues import EigenvaluePenalty
+from bayespen.penalties.hierarchical import Hierarchical
 from bayespen.penalties.names import NAMES
 from bayespen.penalties.normal import Eigen, LogEigen
 from bayespen.penalties.wishart import Correlation, Covariance
 
 __all__ = [
+    "LKJ",
     "NAMES",
     "Beta",
     "BetaMild",
@@ -17,6 +20,8 @@ __all__ = [
     "Covariance",
     "Eigen",
     "EigenvaluePenalty",
+    "Hierarchical",
+    "InverseWishart",
     "LogEigen",
     "Penalty",
 ]

@@ -160,6 +160,10 @@ class Penalty:
         rows = np.moveaxis(pack_gradient(ahead - behind) / (2.0 * sizes[..., None]), 0, -1)
         return 0.5 * (rows + rows.swapaxes(-1, -2))
 
+    def hyperparameters(self, eigenvalues: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw any hyperparameters that the prior integrates out, given draws of λ."""
+        return {}
+
     def smooth(self) -> Self:
         """Return the penalty with any kinks rounded off widely, for measures of curvature."""
         return self

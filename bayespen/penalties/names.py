@@ -6,6 +6,8 @@ from dataclasses import replace
 from bayespen.errors import InputError, some, unknown
 from bayespen.penalties.base import Penalty, Reference
 from bayespen.penalties.beta import Beta, BetaMild, BetaMoments, BetaOrder
+from bayespen.penalties.customary import LKJ, InverseWishart
+from bayespen.penalties.hierarchical import Hierarchical
 from bayespen.penalties.normal import Eigen, LogEigen
 from bayespen.penalties.wishart import Correlation, Covariance
 
@@ -26,7 +28,7 @@ MEYER = (
     Correlation(),
     Correlation(terms=_BOTH),
 )
-_FURTHER = (BetaMild(), BetaOrder(ascending=True))
+_FURTHER = (BetaMild(), BetaOrder(ascending=True), Hierarchical(), InverseWishart(), LKJ())
 
 _BY_NAME = {penalty.name: penalty for penalty in (*MEYER, *_FURTHER)}
 NAMES = tuple(_BY_NAME)

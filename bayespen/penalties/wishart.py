@@ -1,29 +1,73 @@
 """Inverse Wishart priors: penalties on the divergence of a matrix from a target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from bayespen.arrays import (
-    Array,
-    correlation,
-    diagonal,
-    outer,
-    pack_gradient,
-    symmetrize,
-    transpose,
-    triangle,
-)
+from bayespen.arrays import Array, correlation
 from bayespen.errors import InputError, unknown
-from bayespen.kernels.stacks import bilinear, invert
+from bayespen.kernels.stacks import stacked
 from bayespen.penalties.base import BaseMeasure, Penalty
+from bayespen.penalties.divergence import divergence, divergence_hessian
 from bayespen.penalties.targets import resolve_target
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class _Divergence(Penalty):
+class Divergence(Penalty):
+    """The sum over some terms of a log|M| + b tr(M⁻¹T); on a flat measure M is the covariance."""
+
+    def parts(self) -> list[tuple[str, Array, Any, Any]]:
+        """Return for each penalized term its name, T, a and b."""
+        raise NotImplementedError
+
+    @cached_property
+    def _arguments(self) -> tuple[Array, Array, Array, bool]:
+        names, targets, logs, traces = zip(*self.parts(), strict=True)
+        correlate = self.base_measure != "flat"
+        joined = np.stack(np.broadcast_arrays(*targets), axis=-3)
+        weights = np.stack(np.broadcast_arrays(*logs, *traces), axis=-1).reshape(-1, 2, len(names))
+        return (
+            np.array([self.unpenalized.terms.index(name) for name in names]),
+            stacked(correlation(joined) if correlate else joined, 3),
+            stacked(weights.swapaxes(1, 2), 2),
+            correlate,
+        )
+
+    def check(self) -> None:
+        """Refuse a genetic matrix that has no inverse, or a target that cannot be used."""
+        reference = self.unpenalized
+        penalized = [part[0] for part in replace(self, psi=1.0).parts()]
+        if "genetic" in penalized and reference.rank < len(reference.traits):
+            raise InputError(
+                f"The penalty {self.name} needs a genetic matrix of full rank. Drop the rank, or "
+                "use a penalty on the eigenvalues, such as log-eigen."
+            )
+
+    @property
+    def sharp_further_terms(self) -> bool:
+        """Whether the penalty is on the correlations of a further random term."""
+        places, _, _, correlate = self._arguments
+        return correlate and any(0 < place < len(self.unpenalized.terms) - 1 for place in places)
+
+    def tail(self, term: str) -> float:
+        """Return n where, on a flat measure, the prior falls as |M|^(−n/2) for a large matrix."""
+        return sum(float(part[2]) for part in self.parts() if part[0] == term)
+
+    def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
+        """Return ψ𝒫 and its derivative by each matrix."""
+        values, gradients = divergence(stacked(matrices, 3), *self._arguments)
+        return values.reshape(matrices.shape[:-3]), gradients.reshape(matrices.shape)
+
+    def hessian(self, matrices: Array, caution: Array | float = 0.0) -> Array:
+        """Return the second derivatives of ψ𝒫 by element."""
+        hessians = divergence_hessian(stacked(matrices, 3), *self._arguments)
+        return hessians.reshape(*matrices.shape[:-3], *hessians.shape[1:])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Towards(Divergence):
     """The sum over chosen terms of (ψ + k) log|M| + ψ tr(M⁻¹T)."""
 
     terms: tuple[str, ...] = ("genetic",)
@@ -35,6 +79,9 @@ class _Divergence(Penalty):
         object.__setattr__(self, "terms", tuple(dict.fromkeys(terms)))
         if not self.terms or not self.k >= 0.0:
             raise InputError("A penalty needs at least one term, and k must be 0 or more.")
+        for term in self.target if isinstance(self.target, dict) else ():
+            if term not in self.terms:
+                raise unknown("penalized term", term, self.terms)
         super().__post_init__()
 
     @property
@@ -48,77 +95,19 @@ class _Divergence(Penalty):
     def _target_of(self, term: str) -> Any:
         return self.target.get(term, "phenotypic") if isinstance(self.target, dict) else self.target
 
-    def check(self) -> None:
-        reference = self.unpenalized
+    def parts(self) -> list[tuple[str, Array, Any, Any]]:
+        found = []
         for term in self.terms:
-            if term not in reference.terms:
-                raise unknown("random term", term, reference.terms, "the model")
-        for term in self.target if isinstance(self.target, dict) else ():
-            if term not in self.terms:
-                raise unknown("penalized term", term, self.terms)
-        if "genetic" in self.terms and reference.rank < len(reference.traits):
-            raise InputError(
-                f"The penalty {self.name} needs a genetic matrix of full rank. Drop the rank, or "
-                "use a penalty on the eigenvalues, such as log-eigen."
-            )
-        _ = self._targets
-
-    @cached_property
-    def _places(self) -> list[int]:
-        return [self.unpenalized.terms.index(term) for term in self.terms]
-
-    @cached_property
-    def _targets(self) -> Array:
-        """T, as (..., penalized terms, q, q)."""
-        found = [resolve_target(self._target_of(t), t, self.unpenalized) for t in self.terms]
-        return np.stack(np.broadcast_arrays(*found), axis=-3)
-
-    @cached_property
-    def _weights(self) -> tuple[Array, Array]:
-        """The multiples of log|M| and of the trace, as (..., penalized terms, 1, 1)."""
-        each = [self.strengths[term == "residual"] for term in self.terms]
-        psi = np.stack(np.broadcast_arrays(*each), axis=-1)[..., None, None]
-        return psi + self.k * (psi > 0.0), psi
-
-    def _terms(self, chosen: Array) -> tuple[Array, Array]:
-        """Return the value and gradient for each penalized matrix."""
-        raise NotImplementedError
-
-    def _blocks(self, chosen: Array) -> Array:
-        """Return the Hessian for each penalized matrix."""
-        raise NotImplementedError
-
-    def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
-        values, gradients = self._terms(matrices.take(self._places, axis=-3))
-        gradient = np.zeros(matrices.shape)
-        gradient[..., self._places, :, :] = gradients
-        return values.sum(axis=-1), gradient
-
-    def hessian(self, matrices: Array, caution: Array | float = 0.0) -> Array:
-        blocks = self._blocks(matrices.take(self._places, axis=-3))
-        count, terms = blocks.shape[-1], matrices.shape[-3]
-        hessian = np.zeros((*matrices.shape[:-3], terms * count, terms * count))
-        for block, place in zip(np.moveaxis(blocks, -3, 0), self._places, strict=True):
-            span = slice(place * count, (place + 1) * count)
-            hessian[..., span, span] = block
-        return hessian
-
-    def _fixed_target(self, chosen: Array, target: Array) -> tuple[Array, Array, Array]:
-        """Return the value, the gradient with the target held fixed, and M⁻¹."""
-        logs, traces = self._weights
-        inverse, determinant = invert(chosen)
-        pulled = traces * (inverse @ target)
-        value = logs[..., 0, 0] * determinant + diagonal(pulled).sum(axis=-1)
-        return value, logs * inverse - pulled @ inverse, inverse
-
-    def _fixed_target_blocks(self, inverse: Array, target: Array) -> Array:
-        logs, traces = self._weights
-        middle = 2.0 * traces * (inverse @ target @ inverse) - logs * inverse
-        return bilinear(inverse[..., None, :, :], middle[..., None, :, :])
+            if term not in self.unpenalized.terms:
+                raise unknown("random term", term, self.unpenalized.terms, "the model")
+            target = resolve_target(self._target_of(term), term, self.unpenalized)
+            psi = self.strengths[term == "residual"]
+            found.append((term, target, psi + self.k * (psi > 0.0), psi))
+        return found
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Covariance(_Divergence):
+class Covariance(_Towards):
     """Shrink covariance matrices towards a target: an inverse Wishart prior with scale ψT.
 
     Parameters
@@ -152,19 +141,9 @@ class Covariance(_Divergence):
             return f"an inverse Wishart needs ψ above {least:g} here"
         return None
 
-    def tail(self, term: str) -> float:
-        """Return n where the prior falls as |M|^(−n/2) for a large matrix."""
-        return self._weights[0][self.terms.index(term)].item() if term in self.terms else 0.0
-
-    def _terms(self, chosen: Array) -> tuple[Array, Array]:
-        return self._fixed_target(chosen, self._targets)[:2]
-
-    def _blocks(self, chosen: Array) -> Array:
-        return self._fixed_target_blocks(invert(chosen)[0], self._targets)
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Correlation(_Divergence):
+class Correlation(_Towards):
     """Shrink correlation matrices towards those of a target, leaving variances free.
 
     Parameters
@@ -179,33 +158,3 @@ class Correlation(_Divergence):
     def name(self) -> str:
         """The name that results show."""
         return "correlation-both" if self.has_residual_part else "correlation"
-
-    @cached_property
-    def _correlations(self) -> Array:
-        return correlation(self._targets)
-
-    def _terms(self, chosen: Array) -> tuple[Array, Array]:
-        # With S the target rescaled to M's variances, tr(R⁻¹T) = tr(M⁻¹S).
-        variances = diagonal(chosen)
-        scale = outer(np.sqrt(variances))
-        value, gradient, _ = self._fixed_target(chosen / scale, self._correlations)
-        gradient /= scale
-        # A correlation does not change with a trait's units, which fixes the diagonal.
-        drift = (gradient * chosen).sum(axis=-1) / variances
-        return value, gradient - drift[..., None] * np.eye(chosen.shape[-1])
-
-    def _blocks(self, chosen: Array) -> Array:
-        logs, traces = self._weights
-        variances, size = diagonal(chosen), chosen.shape[-1]
-        target = self._correlations * outer(np.sqrt(variances))
-        inverse = invert(chosen)[0]
-        blocks = self._fixed_target_blocks(inverse, target)
-        own = np.flatnonzero(np.equal(*triangle(size)))
-        products = (target @ inverse)[..., :, :, None] * inverse[..., :, None, :]
-        cross = traces * pack_gradient(symmetrize(products)[..., None, :, :]) / variances[..., None]
-        blocks[..., own, :] -= cross
-        blocks[..., :, own] -= transpose(cross)
-        joint = 0.5 * traces * inverse * target
-        joint += np.eye(size) * (logs - joint.sum(axis=-1, keepdims=True))
-        blocks[..., own[:, None], own] += joint / outer(variances)
-        return blocks

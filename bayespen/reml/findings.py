@@ -58,7 +58,7 @@ def conclude(
     """Add standard errors and notes to the first point of an optimum; warn if not converged."""
     matrices, space = optimum.matrices[0].copy(), problem.space
     penalized = penalty is not None and bool(np.any(penalty.strengths))
-    ranks = space.attained_ranks(matrices)
+    ranks = space.under([penalty] * penalized).attained_ranks(matrices)
     covariance = sampling_covariance(problem, matrices, penalty)
     converged = bool(optimum.converged[0] and problem.unpenalized.converged[0])
     said = [*_boundary(problem, ranks, penalized), *unestimable_notes(model, "fixed at 0"), *notes]

@@ -36,14 +36,18 @@ def _clusters(related: Array, codes: Array, folds: int) -> Array:
     return fcluster(tree, _CLUSTERS_PER_FOLD * folds, "maxclust")[codes]
 
 
+def families_of(term: Term, folds: int, is_family: bool) -> Array:
+    """Label each record with its family, fine enough to fill a number of folds."""
+    if term.relationship is None or is_family:
+        return term.codes
+    if isinstance(term.relationship, Pedigree):
+        return _pedigree_families(term.relationship, term.codes, folds)
+    return _clusters(term.relationship.values, term.codes, folds)
+
+
 def assign_folds(term: Term, folds: int, is_family: bool) -> Array:
     """Return each record's fold: families go, largest first, to the fold with fewest records."""
-    if term.relationship is None or is_family:
-        families = term.codes
-    elif isinstance(term.relationship, Pedigree):
-        families = _pedigree_families(term.relationship, term.codes, folds)
-    else:
-        families = _clusters(term.relationship.values, term.codes, folds)
+    families = families_of(term, folds, is_family)
     _, families, sizes = np.unique(families, return_inverse=True, return_counts=True)
     if len(sizes) < 2 * folds:
         raise InputError(

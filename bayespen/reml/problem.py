@@ -121,21 +121,24 @@ class Problem:
     def solve(self, costs: Sequence[Cost], start: Array, near: bool = False) -> Optimum:
         """Maximize from ``start``, of shape (problems, terms, q, q)."""
         held = [zeros(self.fixed, start[0].sum(axis=0))] if self.fixed.any() else []
+        space = self.space.under(costs)
+        if space is not self.space:
+            start = space.project(start)
         optimum = maximize_subject_to(
-            [*held, *self.further], 4.0 * self.records, self.engine, costs, self.space, start, near
+            [*held, *self.further], 4.0 * self.records, self.engine, costs, space, start, near
         )
         optimum.matrices[:, self.fixed] = 0.0
         return optimum
 
     @cached_property
     def unpenalized(self) -> Optimum:
-        """The REML estimate."""
+        """The REML estimate of each data set."""
         count, size = len(self.terms), self.space.traits
         shares = np.append(np.full(count - 1, 0.4 / (count - 1)), 0.6)
-        start = shares[:, None, None] * self.engine.spread()
+        start = shares[:, None, None] * self.engine.spread()[:, None]
         start = np.where(self.fixed.any(axis=(1, 2), keepdims=True), start * np.eye(size), start)
         if not self.space.reduced:
-            return self.solve([], start[None])
+            return self.solve([], start)
         # The leading directions at full rank lead to the highest of the reduced maxima.
         full = replace(self, space=Space(size, (size,) * count)).unpenalized
         return self.solve([], self.space.project(full.matrices))

@@ -1,7 +1,6 @@
 """The parametric bootstrap: simulate from a fit, and estimate again in the same way."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,23 +8,25 @@ import numpy as np
 import xarray as xr
 
 from bayespen.arrays import Array
-from bayespen.errors import BayespenWarning, ConvergenceWarning, InputError
+from bayespen.errors import ConvergenceWarning, InputError
 from bayespen.likelihood.spectral import SpectralEngine
-from bayespen.model import Model
 from bayespen.model.draws import draw_values, square_root
 from bayespen.parallel import run_tasks, task_seed
-from bayespen.penalties.base import Penalty
-from bayespen.reml.fitting import penalize
 from bayespen.reml.problem import Problem
-from bayespen.reml.resampling import as_draws, check_count, check_fit, problem_of
+from bayespen.reml.resampling import (
+    UNCONVERGED,
+    Estimator,
+    as_draws,
+    check_count,
+    check_fit,
+    problem_of,
+)
 from bayespen.reml.result import Fit
-from bayespen.reml.space import Space
 from bayespen.reml.tuning import LikelihoodRule
 from bayespen.seeds import settle_seed
 
 # Each task carries the data, so there are no more of them than a progress bar can show.
 _MOST_TASKS = 100
-_UNCONVERGED = "The fit did not converge."
 
 
 def bootstrap(
@@ -148,63 +149,31 @@ class _Rotated:
 class _Job:
     """Fits the replicates of the given numbers; a failure is returned as its reason."""
 
-    fit: Fit
+    estimator: Estimator
     seed: int
-    penalty: Penalty | None
     rotated: tuple[Problem, _Rotated] | None
 
     @classmethod
     def of(cls, fit: Fit, seed: int) -> "_Job":
-        problem, penalty = problem_of(fit), fit.penalty
-        if penalty is not None and penalty.reference is not None:
-            held, own = penalty.reference.matrices, problem.reference.matrices
-            # A penalty that came with the hyperparameters of other data keeps them.
-            if held.shape == own.shape and np.allclose(held, own, rtol=1e-6, atol=0.0):
-                penalty = replace(penalty, reference=None)
+        problem, rotated = problem_of(fit), None
         # Other rules look at the records themselves, which rotated rows do not give.
         likelihood_only = fit._rule is None or type(fit._rule) is LikelihoodRule
         if likelihood_only and isinstance(problem.engine, SpectralEngine):
-            return cls(fit, seed, penalty, (problem, _Rotated.of(problem.engine, fit._matrices)))
-        return cls(fit, seed, penalty, None)
-
-    def _problems(self, numbers: Array) -> Iterator[tuple[Model, Problem]]:
-        model = self.fit.model
-        for number in numbers:
-            rng = np.random.default_rng(task_seed(self.seed, int(number)))
-            if self.rotated is None:
-                other = model.with_values(draw_values(model.design, self.fit._matrices, rng))
-                yield other, problem_of(self.fit, other)
-            else:
-                yield model, replace(self.rotated[0], engine=self.rotated[1].draw(rng))
-
-    def _refit(self, model: Model, problem: Problem) -> Array | str:
-        optimum = problem.unpenalized
-        if self.penalty is not None and optimum.converged[0]:
-            try:
-                optimum = penalize(model, problem, self.penalty, self.fit._rule)[1]
-            except InputError as error:
-                return str(error)
-        return optimum.matrices[0] if optimum.converged[0] else _UNCONVERGED
-
-    def _side_by_side(self, problems: list[Problem]) -> list[Array | str]:
-        """Follow `Problem.unpenalized` for all replicates at once, which is many times faster."""
-        engines: list[Any] = [problem.engine for problem in problems]
-        stack = replace(engines[0], y=np.concatenate([engine.y for engine in engines]))
-        problem = replace(problems[0], engine=stack)
-        size, space = len(problem.traits), problem.space
-        kept = np.where(problem.fixed.any(axis=(1, 2), keepdims=True), np.eye(size), 1.0)
-        shares = np.array([0.4, 0.6])[:, None, None]
-        start = np.array([shares * kept * engine.spread() for engine in engines])
-        if space.reduced:
-            full = replace(problem, space=Space(size, (size, size))).solve([], start)
-            start = space.project(full.matrices)
-        optimum = problem.solve([], start)
-        pairs = zip(optimum.matrices, optimum.converged, strict=True)
-        return [matrices if converged else _UNCONVERGED for matrices, converged in pairs]
+            rotated = problem, _Rotated.of(problem.engine, fit._matrices)
+        return cls(Estimator.of(fit), seed, rotated)
 
     def __call__(self, numbers: Array) -> list[Array | str]:
-        if self.rotated is not None and not self.fit._penalized and self.fit._rule is None:
-            return self._side_by_side([problem for _, problem in self._problems(numbers)])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayespenWarning)
-            return [self._refit(*pair) for pair in self._problems(numbers)]
+        fit = self.estimator.fit
+        rngs = [np.random.default_rng(task_seed(self.seed, int(number))) for number in numbers]
+        if self.rotated is None:
+            values = (draw_values(fit.model.design, fit._matrices, rng) for rng in rngs)
+            return [self.estimator.on(fit.model.with_values(y)) for y in values]
+        problem, rotated = self.rotated
+        engines = [rotated.draw(rng) for rng in rngs]
+        if fit.penalty is not None:
+            return [self.estimator.on(fit.model, replace(problem, engine=e)) for e in engines]
+        # Plain fits go side by side, which is many times faster.
+        stack = replace(engines[0], y=np.concatenate([engine.y for engine in engines]))
+        optimum = replace(problem, engine=stack).unpenalized
+        pairs = zip(optimum.matrices, optimum.converged, strict=True)
+        return [matrices if converged else UNCONVERGED for matrices, converged in pairs]

@@ -1,19 +1,26 @@
 """What the methods that start from a finished fit share."""
 
 import json
+import warnings
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayespen.arrays import Array
-from bayespen.errors import InputError
+from bayespen.errors import BayespenWarning, InputError
+from bayespen.model import Model
+from bayespen.penalties.base import Penalty
+from bayespen.reml.fitting import penalize
 from bayespen.reml.problem import Problem
 from bayespen.reml.result import Fit
 from bayespen.reml.space import Space
 from bayespen.statistics.variables import SAMPLE, Labels
+
+UNCONVERGED = "The fit did not converge."
 
 
 def check_fit(fit: Any) -> None:
@@ -38,8 +45,40 @@ def check_level(level: Any) -> None:
 
 def problem_of(fit: Fit, model: Any = None) -> Problem:
     """Return the problem that a fit solved, or the same one for a model with other values."""
-    space = Space(len(fit.traits), fit._allowed_ranks)
-    return replace(Problem.of(model or fit.model), space=space, fixed=fit._fixed)
+    space, plain = Space(len(fit.traits), fit._allowed_ranks), Problem.of(model or fit.model)
+    further = plain.fixed & (np.array(space.ranks) == space.traits)[:, None, None]
+    return replace(plain, space=space, fixed=fit._fixed | further)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The way a fit was made, to be repeated on other data."""
+
+    fit: Fit
+    penalty: Penalty | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Estimator":
+        """Forget what the fit took from its own data; hyperparameters from other data stay."""
+        penalty = fit.penalty
+        if penalty is not None and penalty.reference is not None:
+            held, own = penalty.reference.matrices, problem_of(fit).reference.matrices
+            if held.shape == own.shape and np.allclose(held, own, rtol=1e-6, atol=0.0):
+                penalty = replace(penalty, reference=None)
+        return cls(fit, penalty)
+
+    def on(self, model: Model, problem: Problem | None = None) -> Array | str:
+        """Return the estimate for other data, or the reason why there is none."""
+        problem = problem or problem_of(self.fit, model)
+        optimum = problem.unpenalized
+        if self.penalty is not None and optimum.converged[0]:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", BayespenWarning)
+                    optimum = penalize(model, problem, self.penalty, self.fit._rule)[1]
+            except InputError as error:
+                return str(error)
+        return optimum.matrices[0] if optimum.converged[0] else UNCONVERGED
 
 
 def as_draws(

@@ -5,7 +5,8 @@ canonical eigenvalues within their limits in any units, and a maximum on the bou
 ordinary one in L, with a zero on the diagonal.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +15,6 @@ from bayespen.arrays import Array, diagonal, outer, triangle
 from bayespen.kernels.stacks import invert
 from bayespen.penalties.base import MARGIN
 
-# Further terms may vanish; a trace of variance keeps their correlations defined.
-_TRACE = 1e-8
-
 
 @dataclass(frozen=True)
 class Space:
@@ -24,11 +22,13 @@ class Space:
 
     traits: int
     ranks: tuple[int, ...]
+    # Further terms may vanish; a trace of variance keeps their correlations defined.
+    trace: float = 1e-8
 
     @cached_property
     def floors(self) -> Array:
         """ε for each term; zero for one of reduced rank."""
-        floors = np.full(len(self.ranks), _TRACE)
+        floors = np.full(len(self.ranks), self.trace)
         floors[[0, -1]] = MARGIN
         return floors * (np.array(self.ranks) == self.traits)
 
@@ -41,6 +41,14 @@ class Space:
     def reduced(self) -> bool:
         """Whether any term is of reduced rank."""
         return min(self.ranks) < self.traits
+
+    def under(self, costs: Iterable[object]) -> "Space":
+        """Raise the floor of further terms if a penalty is on their correlations.
+
+        Such a penalty has the tip of a cone at zero variance, which the floor rounds off.
+        """
+        sharp = any(getattr(cost, "sharp_further_terms", False) for cost in costs)
+        return replace(self, trace=MARGIN) if sharp else self
 
     def excess(self, matrices: Array) -> Array:
         """Return S from Σ."""

@@ -1,7 +1,7 @@
 """ψ𝒫 of each penalty, written as it stands on paper."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 from scipy.special import xlogy
 
 
@@ -30,6 +30,15 @@ def wishart(matrix, target, psi, k):
     return (psi + k) / psi * np.linalg.slogdet(matrix)[1] + np.trace(linalg.solve(matrix, target))
 
 
+def hierarchical(values):
+    centres, logs = np.meshgrid((np.arange(64) + 0.5) / 64, np.linspace(-2.5, 2.5, 16))
+    sizes, weights = 10 * np.exp(1.2 * logs), stats.norm.pdf(logs)
+    shapes = (1 + sizes * centres)[..., None], (1 + sizes * (1 - centres))[..., None]
+    inside = stats.beta.cdf(1 - 1e-4, *shapes) - stats.beta.cdf(1e-4, *shapes)
+    densities = (stats.beta.pdf(values, *shapes) / inside).prod(axis=-1)
+    return -np.log(np.average(densities, weights=weights))
+
+
 def on_paper(name, psi, matrices, unpenalized):
     values, plain = eigenvalues(matrices), eigenvalues(unpenalized)
     total, q, i = unpenalized.sum(axis=0), len(values), np.arange(1, len(values) + 1)
@@ -54,6 +63,17 @@ def on_paper(name, psi, matrices, unpenalized):
         "beta-order-smooth": lambda: beta(scaled(values), i + 1, q - i + 2),
         "beta-order-ascending": lambda: beta(scaled(values)[::-1], i, q - i + 1),
         "beta-mild": lambda: beta(values, 1 + 6 * plain.mean(), 7 - 6 * plain.mean()),
+        "hierarchical": lambda: hierarchical(values),
+        "inverse-wishart": lambda: sum(
+            (2 * q + 1.002) / 2 * np.linalg.slogdet(m)[1]
+            + (q + 0.002) / 2 * np.trace(linalg.solve(m, np.diag(np.diag(total)) / len(matrices)))
+            for m in matrices
+        ),
+        "lkj": lambda: sum(
+            2 * np.log1p(np.diag(m) / np.diag(total) / 3).sum()
+            - np.linalg.slogdet(correlation(m))[1]
+            for m in matrices
+        ),
         "covariance": lambda: covariance(0),
         "covariance-both": lambda: covariance(0) + covariance(-1),
         "correlation": lambda: correlations(0),

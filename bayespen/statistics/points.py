@@ -1,0 +1,48 @@
+"""One estimate from many draws."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespen.arrays import Array, diagonal
+from bayespen.errors import InputError, unknown
+from bayespen.statistics.variables import SAMPLE, TRAIT, Labels, as_dataset, matrices_of, terms_of
+
+
+def entropy_estimate(draws: Array) -> Array:
+    """Return the inverse of the mean inverse, along the first axis."""
+    return np.linalg.inv(np.linalg.inv(draws).mean(axis=0))
+
+
+def point_estimate(draws: Any, kind: str = "mean") -> xr.Dataset:
+    """Summarize a posterior by one value of each variable.
+
+    Parameters
+    ----------
+    draws
+        A posterior, or any other draws.
+    kind
+        ``"mean"`` or ``"median"`` of each variable on its own; or ``"entropy"``, the Bayes
+        estimate under entropy loss, (E[Σ⁻¹])⁻¹ for each term, with all else derived from those.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of a fit's ``estimates``. `compare` and the statistics take it.
+    """
+    variables = as_dataset(draws)
+    dims = [dim for dim in SAMPLE if dim in variables.dims]
+    if not dims:
+        raise InputError("A point estimate needs draws, and this is one estimate already.")
+    if kind in ("mean", "median"):
+        return variables.mean(dims) if kind == "mean" else variables.median(dims)
+    if kind != "entropy":
+        raise unknown("kind of estimate", kind, ["mean", "median", "entropy"])
+    matrices = matrices_of(variables)
+    matrices = matrices.reshape(-1, *matrices.shape[-3:])
+    # The factor 1 + f in the heritabilities is recovered from the first draw.
+    variances, share = diagonal(matrices[0])[:, 0], variables["heritability"].data.flat[0]
+    scale = share / (1.0 - share) * variances[1:].sum() / variances[0]
+    labels = Labels(tuple(variables[TRAIT].to_numpy().tolist()), terms_of(variables), scale)
+    return labels.dataset(entropy_estimate(matrices))

@@ -1,0 +1,87 @@
+"""Simulation-based calibration of every family of proper priors (Talts et al. 2018).
+
+Covariances are drawn from the prior by an independent sampler, and data from them. The truth's rank
+among the posterior draws must then be uniform. Where the phenotypic scale is improper, the
+posterior is equivariant under changes of that scale, so ranks of quantities that do not depend on
+it are uniform at any fixed scale; only those are ranked.
+
+One more run leaves out the Jacobian of the eigendecomposition, and must fail.
+"""
+
+import argparse
+import sys
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from bayespen.arrays import pack
+from bayespen.bayes import nuts
+from bayespen.bayes.setup import target_for
+from bayespen.likelihood import engine_for
+from bayespen.parallel import run_tasks, task_seed
+from bayespen.statistics.variables import Labels
+from tests.bayes.priors import PRIORS
+from tests.samples import half_sib_model, half_sibs, quietly
+
+BROKEN = "beta-moments, Jacobian removed"
+KEPT, THIN, BINS, LEVEL = 49, 4, 5, 0.01
+
+
+def quantities(model, penalty, points):
+    named = Labels.of(model).dataset(points, ["draw"])
+    found = [named["canonical_eigenvalues"], engine_for(model.design).value_and_gradient(points)[0]]
+    if penalty.base_measure != "canonical":
+        pairs = np.tril_indices(3, -1)
+        found += [named["heritability"]]
+        found += [named[f"{term}_correlation"].to_numpy()[:, *pairs] for term in model.terms]
+    if penalty.base_measure in ("flat", "deviations"):
+        found.append(pack(points))
+    return np.column_stack(found)
+
+
+def one(task):
+    name, truth, seed = task
+    penalty = PRIORS[name.split(",")[0]][0]
+    model = half_sib_model(half_sibs(seed, *truth, sires=25, progeny=6))
+    density = quietly(target_for, model, penalty, None, None).density
+    if name == BROKEN:
+        rules = density.chart.rules.copy()
+        rules[0, 0] = 0.0  # flat on the share's entries, in place of its eigenvalues
+        density = replace(density, chart=replace(density.chart, rules=rules))
+    settings = {"draws": KEPT * THIN, "tune": 120, "chains": 1, "target_accept": 0.8}
+    draws, statistics = nuts.run(
+        nuts.compile_density(density), **settings, seed=seed, progress=False
+    )
+    points = [density.place(u).matrices for u in draws["u"].to_numpy()[0, ::THIN]]
+    values = quantities(model, penalty, np.array([truth, *points]))
+    return (values[1:] < values[0]).sum(axis=0), statistics["diverging"].mean().item()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("priors", nargs="*", default=[*PRIORS, BROKEN])
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    status = 0
+    print(f"{'prior':34}{'ranked':>7}{'adjusted p':>12}{'diverged':>10}")
+    for name in options.priors:
+        rng = np.random.default_rng(task_seed(options.seed, [*PRIORS, BROKEN].index(name)))
+        truths = PRIORS[name.split(",")[0]][1](options.replicates, rng)
+        tasks = [(name, truth, int(rng.integers(2**31))) for truth in truths]
+        ranks, diverged = zip(
+            *dict(run_tasks(one, tasks, workers=options.workers)).values(), strict=True
+        )
+        counts = [np.bincount(r * BINS // (KEPT + 1), minlength=BINS) for r in np.transpose(ranks)]
+        # Bonferroni's adjustment, over the quantities ranked.
+        p = min(1.0, len(counts) * stats.chisquare(counts, axis=1).pvalue.min())
+        verdict = "passes" if p > LEVEL else "fails"
+        status |= (p > LEVEL) == (name == BROKEN)
+        print(f"{name:34}{len(counts):7}{p:12.2g}{np.mean(diverged):10.2%}  {verdict}", flush=True)
+    return int(status)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
