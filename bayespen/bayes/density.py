@@ -4,21 +4,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayespen.arrays import Array, pack
+from bayespen.arrays import Array, correlation, pack
 from bayespen.bayes.chart import Chart, Place
+from bayespen.bayes.paired import PairedChart
 from bayespen.bayes.separated import SeparatedChart
 from bayespen.bayes.shares import ShareChart
 from bayespen.likelihood import Engine
-from bayespen.penalties.base import MARGIN, Penalty
+from bayespen.penalties.base import MARGIN, BaseMeasure, Penalty
 from bayespen.penalties.eigenvalues import EigenvaluePenalty
+from bayespen.reml.precision import generalized_inverse
 
 _NONE = np.empty(0)
 
 
-def chart_for(penalty: Penalty | None, matrices: Array) -> Chart:
-    """Return the chart of a penalty's base measure, centred on the P of ``matrices``."""
+def _confounded(information: Array, terms: int, traits: int) -> int | None:
+    """Return the further term, if any, whose variances trade off closely with the genetic ones."""
+    own = np.flatnonzero(pack(np.broadcast_to(np.eye(traits), (terms, traits, traits))))
+    covariance = generalized_inverse(information)[0][np.ix_(own, own)]
+    with np.errstate(all="ignore"):
+        blocks = correlation(covariance)[:traits].reshape(traits, terms, traits)
+    closeness = np.nan_to_num(-np.trace(blocks, axis1=0, axis2=2)[:-1] / traits)
+    return int(closeness.argmax()) if closeness.max() > 0.6 else None
+
+
+def chart_for(penalty: Penalty | None, matrices: Array, partner: int | None = None) -> Chart:
+    """Return a chart for a penalty's base measure, centred on the P of ``matrices``."""
     total, terms = matrices.sum(axis=0), len(matrices)
-    measure = "canonical" if penalty is None else penalty.base_measure
+    measure: BaseMeasure = "canonical" if penalty is None else penalty.base_measure
+    if partner is not None and measure != "canonical":
+        return PairedChart.of(total, partner, measure)
     if measure in ("correlation", "deviations"):
         return SeparatedChart.of(total, terms, measure == "deviations")
     active = penalty is not None and np.any(penalty.strengths)
@@ -49,7 +63,9 @@ class Density:
     @classmethod
     def around(cls, engine: Engine | None, penalty: Penalty | None, matrices: Array) -> "Density":
         """Set the coordinates from the curvature at a point well inside the parameter space."""
-        chart = chart_for(penalty, matrices)
+        information = None if engine is None else engine.evaluate(matrices).information
+        partner = None if information is None else _confounded(information, *matrices.shape[:2])
+        chart = chart_for(penalty, matrices, partner)
         if penalty is not None and not np.any(penalty.strengths):
             penalty = None
         centre = chart.coordinates(matrices)
@@ -62,8 +78,8 @@ class Density:
         jacobian = (pack(np.array([chart.place(centre + s).matrices for s in steps]) - matrices)).T
         jacobian /= 1e-6
         precision = 2.0 * np.eye(len(centre))
-        if engine is not None:
-            precision += jacobian.T @ engine.evaluate(matrices).information @ jacobian
+        if information is not None:
+            precision += jacobian.T @ information @ jacobian
         if penalty is not None:
             with np.errstate(all="ignore"):
                 curvature = np.nan_to_num(0.5 * penalty.smooth().hessian(matrices))

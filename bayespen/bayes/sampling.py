@@ -51,7 +51,7 @@ def sample(
         the prior is the base measure.
     draws
         The draws kept from each chain. By default there are 1,000 (500 for a costly likelihood),
-        and up to two longer runs follow if the diagnostics fail.
+        doubled up to twice while the diagnostics fail.
     tune
         The warm-up draws of each chain.
     chains
@@ -159,17 +159,23 @@ def draw(target: Target, settings: dict[str, Any], cores: int | None = None) -> 
     settings["draws"] = settings["draws"] or (500 if work > _COSTLY else 1000)
     settings["tune"] = settings["tune"] or (150 if work > _COSTLY else 250)
     cores = 1 if work < _CHEAP else cores
-    for attempt in range(1, attempts + 1):
-        raw, statistics = nuts.run(nuts.compile_density(density), **settings, cores=cores)
+    runs: list[tuple[Array, Array, xr.Dataset]] = []
+    for attempt in range(attempts):
+        this = {**settings, "seed": settings["seed"] + attempt * 2**32}
+        raw, statistics = nuts.run(nuts.compile_density(density), **this, cores=cores)
         points = raw["u"].to_numpy()
-        matrices, measures = _matrices(density, points)
+        runs.append((*_matrices(density, points), statistics))
+        matrices, measures = (np.concatenate([run[k] for run in runs], axis=1) for k in (0, 1))
+        statistics = xr.concat([run[2] for run in runs], "draw")
         found = Diagnostics.of(matrices, statistics["diverging"].to_numpy())
-        if attempt == attempts or (found.mixed and not found.diverged):
+        if found.mixed and not found.diverged:
             break
+        # The next run doubles the draws; but a run that diverged is replaced, with shorter steps.
         density = density.refitted(points.reshape(-1, density.size))
-        settings["draws"] *= 1 if found.mixed else 2
-        if found.diverged:
-            settings["target_accept"] = 1.0 - 0.25 * (1.0 - settings["target_accept"])
+        settings["draws"] = matrices.shape[1]
+        if found.diverged and attempt + 1 < attempts:
+            settings["target_accept"], runs = 1.0 - 0.25 * (1.0 - settings["target_accept"]), []
+    statistics = statistics.assign_coords(draw=np.arange(matrices.shape[1]))
     kernel = _log_kernel(density, matrices)
     groups = {"log_prior": xr.Dataset({"penalty": (SAMPLE, kernel)}, statistics.coords)}
     if density.engine is not None:

@@ -62,7 +62,7 @@ class PosteriorCheck(Printable):
         figure = style.new_figure(11 if pairs else 7.5, height)
         last = ["correlation"] * bool(pairs)
         layout = [["variance", "resemblance", *last], ["skewness", "kurtosis", *last]]
-        for name, axes in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type, misc]
+        for name, axes in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
             rows = groups[name]
             # Variances are in each trait's own units.
             rows = rows.div(rows["observed"], axis=0) if name == "variance" else rows

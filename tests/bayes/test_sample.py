@@ -5,8 +5,11 @@ import pytest
 import xarray as xr
 
 import bayespen as bp
+from bayespen.arrays import pack
+from bayespen.bayes.density import Density, chart_for
 from bayespen.bayes.diagnostics import Diagnostics
 from bayespen.bayes.setup import target_for
+from tests.likelihood.test_engines import random_point
 from tests.samples import half_sib_model, half_sibs, quietly, random_model
 from tests.textbook import Textbook
 
@@ -99,3 +102,23 @@ def test_an_improper_posterior_is_refused():
     data = half_sibs(1, np.eye(2), np.eye(2)).assign(farm=list("abc") * 160)
     with pytest.raises(bp.InputError, match="improper: the term farm has only 3 levels"):
         bp.sample(half_sib_model(data, random=["farm"]), "covariance", psi=1.0)
+
+
+@pytest.mark.parametrize("penalty", ["covariance", "correlation-both", "lkj"])
+def test_the_paired_chart_carries_the_same_measure(penalty):
+    model = random_model(3, traits=3, size=100, random=["pen"], repeats=True, permanent=True)
+    fit = bp.fit(model, penalty, psi=2.0)
+    point = 0.7 * fit._matrices + 0.075 * fit._matrices.sum(axis=0)
+    plain, paired = (chart_for(fit.penalty, point, partner) for partner in (None, 1))
+    steps = 1e-6 * np.eye(24)
+
+    def on_entries(chart, matrices):
+        z = chart.coordinates(matrices)
+        slopes = [pack(chart.place(z + s).matrices - chart.place(z - s).matrices) for s in steps]
+        return chart.place(z).log_measure - np.linalg.slogdet(slopes)[1]
+
+    others = [random_point(model, seed) for seed in range(3)]
+    assert np.ptp([on_entries(paired, m) - on_entries(plain, m) for m in others]) < 1e-5
+    density = Density(paired, None, fit.penalty, paired.coordinates(point), np.eye(24))
+    numerical = [(density(s)[0] - density(-s)[0]) / 2e-6 for s in steps]
+    np.testing.assert_allclose(density(np.zeros(24))[1], numerical, atol=1e-5)
