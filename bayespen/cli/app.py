@@ -12,6 +12,7 @@ from bayespen.cli.groups import expand_groups
 from bayespen.cli.kinship import kinship
 from bayespen.cli.sample import sample
 from bayespen.cli.sensitivity import sensitivity
+from bayespen.cli.study import study
 
 app = typer.Typer(
     help=bayespen.__doc__,
@@ -39,5 +40,5 @@ def _root(
     pass
 
 
-for _command in (demo, compare, fit, sample, sensitivity, kinship):
+for _command in (demo, compare, fit, sample, sensitivity, kinship, study):
     app.command()(expand_groups(_command))

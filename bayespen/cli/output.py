@@ -40,7 +40,11 @@ def check_folder(run: RunOptions) -> None:
 
 
 def deliver(
-    run: RunOptions, model: "Model", results: dict[str, Any], summary: Any, shown: Sequence[object]
+    run: RunOptions,
+    model: "Model | None",
+    results: dict[str, Any],
+    summary: Any,
+    shown: Sequence[object],
 ) -> None:
     """Print the summary as JSON, or else the objects ``shown``, and write the files.
 
@@ -52,7 +56,8 @@ def deliver(
     content = summary.to_dict()
     content = content[next(iter(results))] if list(content) == list(results)[:1] else content
     content = {**({"simulated": True} if "truth" in content else {}), **content}
-    content["model"] = model.to_dict()
+    if model is not None:
+        content["model"] = model.to_dict()
     # A closed pipe must not cost the files, nor a full disk the printed results.
     try:
         print(json_text(content) if run.json else "\n\n".join(map(str, shown)), flush=True)
@@ -64,7 +69,11 @@ def deliver(
 
 
 def _write(
-    folder: Path, model: "Model", results: dict[str, Any], summary: Any, content: dict[str, Any]
+    folder: Path,
+    model: "Model | None",
+    results: dict[str, Any],
+    summary: Any,
+    content: dict[str, Any],
 ) -> None:
     from bayespen.io import atomic_write
     from bayespen.io.export import write_csv, write_json

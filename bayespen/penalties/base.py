@@ -15,6 +15,10 @@ BaseMeasure = Literal["canonical", "correlation", "deviations", "flat"]
 MARGIN = 1e-4
 
 
+class NoSpreadError(InputError):
+    """A penalty needs unpenalized eigenvalues that differ, and these do not."""
+
+
 @dataclass(frozen=True, eq=False)
 class Reference:
     """The unpenalized estimate, from which penalties take their hyperparameters.

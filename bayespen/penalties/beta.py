@@ -8,7 +8,7 @@ import numpy as np
 
 from bayespen.arrays import Array
 from bayespen.errors import InputError
-from bayespen.penalties.base import MARGIN
+from bayespen.penalties.base import MARGIN, NoSpreadError
 from bayespen.penalties.eigenvalues import EigenvaluePenalty
 
 # A shape of exactly 1 leaves an end of the range without a barrier. A steep parabola beyond it
@@ -67,7 +67,7 @@ class _Beta(EigenvaluePenalty):
         values = self.unpenalized.eigenvalues
         if (values[..., 0] - values[..., -1] < 1e-6).any():
             cause = "there is only one" if values.shape[-1] == 1 else "they are all equal"
-            raise InputError(
+            raise NoSpreadError(
                 f"The penalty {self.name} is built on the spread of the unpenalized canonical "
                 f"eigenvalues, and {cause}. Use beta-mild or a covariance penalty."
             )

@@ -16,6 +16,13 @@ def _spread(values: Array, psi: Array) -> tuple[Array, Array]:
     return (weighted * deviations).sum(axis=-1), 2.0 * weighted
 
 
+def _spread_curvature(psi: Array, rates: Array, bends: Array) -> Array:
+    """Return the second derivatives by λ, given dx/dλ and the part from d²x/dλ²."""
+    size, weighted = rates.shape[-1], 2.0 * psi[..., None] * rates
+    own = (weighted * rates + bends)[..., None] * np.eye(size)
+    return own - weighted[..., None] * (rates / size)[..., None, :]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Eigen(EigenvaluePenalty):
     """The spread of the canonical eigenvalues, S(λ): bending within REML."""
@@ -30,6 +37,10 @@ class Eigen(EigenvaluePenalty):
     def value_and_slopes(self, values: Array) -> tuple[Array, Array]:
         """Return ψ𝒫 and its derivatives by the eigenvalues."""
         return _spread(values, self.strengths[0])
+
+    def curvature(self, values: Array, caution: Array | float = 0.0) -> Array:
+        """Return the second derivatives of ψ𝒫 by the eigenvalues."""
+        return _spread_curvature(self.strengths[0], np.ones(values.shape), np.zeros(1))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -63,3 +74,14 @@ class LogEigen(EigenvaluePenalty):
             return value, slopes / values
         more, further = _spread(np.log1p(-values), self.strengths[1])
         return value + more, slopes / values - further / (1.0 - values)
+
+    def curvature(self, values: Array, caution: Array | float = 0.0) -> Array:
+        """Return the second derivatives of ψ𝒫 by the eigenvalues."""
+        parts = zip(self.strengths[: 1 + self.both], (values, 1.0 - values), strict=False)
+        return np.sum(
+            [
+                _spread_curvature(psi, 1.0 / x, -_spread(np.log(x), psi)[1] / x**2)
+                for psi, x in parts
+            ],
+            axis=0,
+        )

@@ -23,7 +23,8 @@ class Divergence(Penalty):
         raise NotImplementedError
 
     @cached_property
-    def _arguments(self) -> tuple[Array, Array, Array, bool]:
+    def arguments(self) -> tuple[Array, Array, Array, bool]:
+        """What `divergence` takes after the matrices."""
         names, targets, logs, traces = zip(*self.parts(), strict=True)
         correlate = self.base_measure != "flat"
         joined = np.stack(np.broadcast_arrays(*targets), axis=-3)
@@ -48,7 +49,7 @@ class Divergence(Penalty):
     @property
     def sharp_further_terms(self) -> bool:
         """Whether the penalty is on the correlations of a further random term."""
-        places, _, _, correlate = self._arguments
+        places, _, _, correlate = self.arguments
         return correlate and any(0 < place < len(self.unpenalized.terms) - 1 for place in places)
 
     def tail(self, term: str) -> float:
@@ -57,12 +58,12 @@ class Divergence(Penalty):
 
     def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
         """Return ψ𝒫 and its derivative by each matrix."""
-        values, gradients = divergence(stacked(matrices, 3), *self._arguments)
+        values, gradients = divergence(stacked(matrices, 3), *self.arguments)
         return values.reshape(matrices.shape[:-3]), gradients.reshape(matrices.shape)
 
     def hessian(self, matrices: Array, caution: Array | float = 0.0) -> Array:
         """Return the second derivatives of ψ𝒫 by element."""
-        hessians = divergence_hessian(stacked(matrices, 3), *self._arguments)
+        hessians = divergence_hessian(stacked(matrices, 3), *self.arguments)
         return hessians.reshape(*matrices.shape[:-3], *hessians.shape[1:])
 
 

@@ -60,10 +60,11 @@ def maximize_subject_to(
     space: Space,
     start: Array,
     near: bool = False,
+    rough: bool = False,
 ) -> Optimum:
     """Maximize under constraints. ``weight`` should be about the number of records."""
     if not constraints:
-        return maximize(engine, costs, space, start, near=near)
+        return maximize(engine, costs, space, start, near=near, rough=rough)
     pull = _Pull(constraints, weight, np.zeros(1))
     pull = replace(pull, shift=np.zeros(pull.gaps(start)[0].shape))
     evaluations, before = np.zeros(len(start), int), np.inf

@@ -14,6 +14,8 @@ from bayespen.reml.steps import propose
 # Iteration stops when Newton's step promises less than this rise in log L. Estimates are then
 # within about 1e-5 standard errors of the maximum.
 TOLERANCE = 1e-10
+# A rough fit stops at this rise instead, and takes its last step on trust.
+ROUGH = 1e-4
 _MOST_EVALUATIONS = 400
 
 
@@ -94,15 +96,16 @@ def maximize(
     start: Array,
     *,
     near: bool = False,
-    tolerance: float = TOLERANCE,
+    rough: bool = False,
 ) -> Optimum:
     """Maximize log L less half the costs, from ``start`` of shape (problems, terms, q, q).
 
     Each round evaluates every unfinished problem once: at a new step, or at a shorter one if the
     last did not rise. ``near`` says that the start is close, so the observed information is used
-    at once; far from the maximum the average information is safer.
+    at once; far from the maximum the average information is safer. A ``rough`` fit is for
+    scanning; its log likelihood is that of the point before its last step.
     """
-    count = len(start)
+    count, tolerance = len(start), ROUGH if rough else TOLERANCE
     result = Optimum(start.copy(), np.empty(count), np.zeros(count, bool), np.zeros(count, int))
     index = np.arange(count)
     point = _evaluate(engine, costs, start.copy(), np.full(count, float(near)))
@@ -132,6 +135,10 @@ def maximize(
             )
             for target, source in zip(result, ended, strict=True):
                 target[index[done]] = source[done]
+            if rough:
+                result.matrices[index[done]] += (
+                    (linear + quadratic) * (gain < ROUGH)[:, None, None, None]
+                )[done]
             if done.all():
                 break
             keep = np.flatnonzero(~done)

@@ -118,14 +118,23 @@ class Problem:
         """Select data sets, where the engine holds many."""
         return replace(self, engine=self.engine.take(index))
 
-    def solve(self, costs: Sequence[Cost], start: Array, near: bool = False) -> Optimum:
+    def solve(
+        self, costs: Sequence[Cost], start: Array, near: bool = False, rough: bool = False
+    ) -> Optimum:
         """Maximize from ``start``, of shape (problems, terms, q, q)."""
         held = [zeros(self.fixed, start[0].sum(axis=0))] if self.fixed.any() else []
         space = self.space.under(costs)
         if space is not self.space:
             start = space.project(start)
         optimum = maximize_subject_to(
-            [*held, *self.further], 4.0 * self.records, self.engine, costs, space, start, near
+            [*held, *self.further],
+            4.0 * self.records,
+            self.engine,
+            costs,
+            space,
+            start,
+            near,
+            rough,
         )
         optimum.matrices[:, self.fixed] = 0.0
         return optimum

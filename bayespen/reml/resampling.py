@@ -27,6 +27,8 @@ def check_fit(fit: Any) -> None:
     """Refuse anything but a fit that converged."""
     if not isinstance(fit, Fit):
         raise InputError(f"Expected the result of bayespen.fit, not {type(fit).__name__}.")
+    if fit.estimator is not None:
+        raise InputError("This needs a fit by REML. For intervals beside an adaptive one, sample.")
     if not fit.converged:
         raise InputError("The fit did not converge, so its uncertainty cannot be measured.")
 

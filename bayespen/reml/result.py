@@ -41,6 +41,8 @@ class Fit(Printable):
         Whether a matrix is of lower rank than the model allows.
     notes
         What to know before using the estimates.
+    estimator
+        ``"adaptive"`` for a result of `adaptive`; otherwise None.
     """
 
     model: Model
@@ -59,6 +61,7 @@ class Fit(Printable):
     _fixed: Array
     _engine: str
     _rule: Any = None
+    estimator: str | None = None
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -129,6 +132,8 @@ class Fit(Printable):
 
     @property
     def _penalized(self) -> bool:
+        if self.estimator is not None:
+            return True
         return self.penalty is not None and bool(np.any(self.penalty.strengths))
 
     @property
@@ -149,7 +154,7 @@ class Fit(Printable):
     @property
     def _method(self) -> str:
         if self.penalty is None:
-            return "REML"
+            return "REML" if self.estimator is None else "Adaptive estimate"
         return f"Penalized REML: {self.penalty!r}" + f", tuned by {self.tuning}" * bool(self.tuning)
 
     def to_frame(self) -> pd.DataFrame:
@@ -163,6 +168,7 @@ class Fit(Printable):
         return jsonable(
             {
                 "traits": self.traits,
+                "estimator": self.estimator or ("map" if self.penalty else "reml"),
                 "converged": self.converged,
                 "log_likelihood": self.log_likelihood,
                 "parameters": self.n_parameters,

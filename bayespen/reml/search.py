@@ -22,7 +22,14 @@ class Family(Protocol):
     def unpenalized(self) -> Optimum:
         """The estimates at ψ = 0."""
 
-    def at(self, index: Array, psi: Array, start: Array | None, guess: Array | None) -> Optimum:
+    def at(
+        self,
+        index: Array,
+        psi: Array,
+        start: Array | None,
+        guess: Array | None,
+        rough: bool = False,
+    ) -> Optimum:
         """Fit the chosen data sets: from ``guess`` where that is valid, or else from ``start``."""
 
 
@@ -45,25 +52,34 @@ class Penalized:
         """The estimates at ψ = 0."""
         return self.problem.unpenalized
 
-    def at(self, index: Array, psi: Array, start: Array | None, guess: Array | None) -> Optimum:
+    def at(
+        self,
+        index: Array,
+        psi: Array,
+        start: Array | None,
+        guess: Array | None,
+        rough: bool = False,
+    ) -> Optimum:
         """Fit the chosen data sets: from ``guess`` where that is valid, or else from ``start``."""
         second = None if self.ratio is None else psi * self.ratio
         penalty = replace(self.penalty.take(index), psi=psi, psi_residual=second)
         if start is None:
-            return self.problem.take(index).solve([penalty], self.problem.bent(self.penalty)[index])
+            return self.problem.take(index).solve(
+                [penalty], self.problem.bent(self.penalty)[index], rough=rough
+            )
         if guess is not None:
             guess = np.where(self.problem.space.is_inside(guess)[:, None, None, None], guess, start)
             with np.errstate(all="ignore"):
                 valid = np.isfinite(penalty.value_and_gradient(guess)[0])
             start = np.where(valid[:, None, None, None], guess, start)
-        return self.problem.take(index).solve([penalty], start, near=True)
+        return self.problem.take(index).solve([penalty], start, near=True, rough=rough)
 
 
 class Walk:
     """Fits at changing values of ψ, each started from a line through the two before it."""
 
-    def __init__(self, family: Family) -> None:
-        self.family = family
+    def __init__(self, family: Family, rough: bool = False) -> None:
+        self.family, self.rough = family, rough
         peak = family.unpenalized
         self.logs = np.full((2, len(peak.matrices)), np.nan)
         self.points = np.stack([peak.matrices] * 2)
@@ -73,12 +89,12 @@ class Walk:
         """Fit the chosen data sets, each at its own positive ψ."""
         (before, last), (old, start) = self.logs[:, index], self.points[:, index]
         if np.isnan(last).any():
-            optimum = self.family.at(index, psi, None, None)
+            optimum = self.family.at(index, psi, None, None, self.rough)
         else:
             with np.errstate(all="ignore"):
                 reach = np.clip(np.nan_to_num((np.log(psi) - last) / (last - before)), -1.0, 1.0)
             guess = start + reach[:, None, None, None] * (start - old)
-            optimum = self.family.at(index, psi, start, guess if reach.any() else None)
+            optimum = self.family.at(index, psi, start, guess if reach.any() else None, self.rough)
         self.logs[:, index], self.points[:, index] = (last, np.log(psi)), (start, optimum.matrices)
         self.evaluations[index] += optimum.evaluations
         return optimum

@@ -15,7 +15,7 @@ from bayespen.penalties.names import bind
 from bayespen.penalties.targets import given_matrix
 from bayespen.reml.folds import assign_folds
 from bayespen.reml.search import Penalized
-from bayespen.reml.sweep import Peak, Score, Sweep, best_psi
+from bayespen.reml.sweep import Peak, Score, Sweep, best_psi, fit_at
 from bayespen.reml.tuning import LARGEST, Choice, Rule
 from bayespen.statistics.loss import entropy_loss
 
@@ -81,15 +81,17 @@ class _Scored(Rule):
             raise InputError(f"The penalty {family.penalty.name} has no residual part to tune.")
         families, score = self._contest(model, family)
 
+        sweeps: dict[float | None, list[Sweep]] = {}
+
         def search(ratio: float | None) -> Peak:
-            return best_psi([Sweep(replace(each, ratio=ratio)) for each in families], score)
+            sweeps[ratio] = [Sweep(replace(each, ratio=ratio)) for each in families]
+            return best_psi(sweeps[ratio], score)
 
         ratio, peak = best_ratio(search) if self.separate else (family.ratio, search(family.ratio))
-        psi, optimum = float(peak.psi[0]), peak.optimum
-        if families[0] is not family:
-            final = replace(family, ratio=ratio)
-            whole = final.at(np.arange(1), peak.psi, None, None) if psi else family.unpenalized
-            optimum = whole._replace(evaluations=whole.evaluations + optimum.evaluations)
+        spent = sum(sweep.walk.evaluations for tried in sweeps.values() for sweep in tried)
+        own = sweeps[ratio][0] if families[0] is family else None
+        psi, optimum = float(peak.psi[0]), fit_at(replace(family, ratio=ratio), peak.psi, own)
+        optimum.evaluations[:] += spent
         notes = (f"ψ = {psi:g} is the largest tried.",) if psi == LARGEST else ()
         return Choice(psi, None if ratio is None else psi * ratio, optimum, notes)
 

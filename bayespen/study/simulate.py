@@ -61,7 +61,7 @@ def simulate(
     if not isinstance(structure, Model):
         term = Term("genetic", structure.ids, np.arange(len(structure)), structure)
         return _table("id", term, 1.0, named, seed)
-    traits, matrices = _checked(named, structure.traits)
+    traits, matrices = checked_matrices(named, structure.traits)
     values = draw_values(structure.design, matrices, np.random.default_rng(seed))
     records = structure.records
     records[traits] = np.where(np.isnan(structure.design.y), np.nan, values)
@@ -98,7 +98,7 @@ def simulate_half_sibs(
 def _table(
     column: str, term: Term, relatedness: float, named: dict[str, Any], seed: Seed
 ) -> pd.DataFrame:
-    traits, matrices = _checked(named)
+    traits, matrices = checked_matrices(named)
     if column in traits:
         raise InputError(f"A trait cannot be called {column!r}: that column holds the IDs.")
     size, width = len(term.codes), len(traits)
@@ -109,7 +109,7 @@ def _table(
     return table
 
 
-def _checked(named: dict[str, Any], known: Sequence[str] = ()) -> tuple[list[str], Array]:
+def checked_matrices(named: dict[str, Any], known: Sequence[str] = ()) -> tuple[list[str], Array]:
     """Return the traits and a stack of valid covariance matrices in their order."""
     frames = [given for given in named.values() if isinstance(given, pd.DataFrame)]
     traits = list(known or (map(str, frames[0].columns) if frames else ()))

@@ -65,7 +65,7 @@ class Curve:
     drop: object
     unpenalized = Optimum(np.zeros((1, 2, 1, 1)), np.zeros(1), np.ones(1, bool), np.zeros(1, int))
 
-    def at(self, index, psi, start, guess):
+    def at(self, index, psi, start, guess, rough):
         return self.unpenalized._replace(log_likelihood=-self.drop(psi))
 
 

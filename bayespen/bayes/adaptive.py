@@ -1,0 +1,86 @@
+"""An estimator that needs no tuning: the mean of two that shrink in different ways.
+
+One draws the canonical eigenvalues together, by as much as the data suggest. The other draws the
+genetic and residual correlations towards the phenotypic ones. Their errors differ, and the entropy
+loss is convex, so their mean does better than either. The constants were chosen on the random
+populations of tests/verification/populations.py.
+"""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+
+from bayespen.arrays import Array, pack
+from bayespen.model import Model
+from bayespen.penalties import Correlation, Hierarchical
+from bayespen.penalties.names import bind
+from bayespen.reml.findings import conclude
+from bayespen.reml.optimizer import Optimum
+from bayespen.reml.problem import Problem
+from bayespen.reml.result import Fit
+from bayespen.reml.search import Family, Penalized, within_limit
+from bayespen.reml.tuning import LARGEST
+from bayespen.statistics.points import entropy_estimate
+from bayespen.statistics.variables import as_dataset, matrices_of
+
+PRIOR = Hierarchical(strength=10.0, spread=0.7)
+PENALTY = Correlation(terms=("genetic", "residual"))
+
+
+def combine(bayes: Array, family: Family) -> Optimum:
+    """Average entropy-loss estimates under `PRIOR` with the modes of a `PENALTY` family.
+
+    The mode may cost one unit of log L for each trait. Only ``matrices`` is of the average.
+    """
+    mode = within_limit(family, float(bayes.shape[-1]), LARGEST)[1]
+    return mode._replace(matrices=0.5 * (bayes + mode.matrices))
+
+
+def adaptive(
+    model: Model, *, draws: int | None = None, seed: int = 0, progress: bool = True
+) -> Fit:
+    """Estimate the covariance matrices with the least expected loss that we know how to reach.
+
+    The estimate is the mean of two: the entropy-loss Bayes estimate under a hierarchical Beta
+    prior on the canonical eigenvalues, and the ``correlation-both`` estimate at the ψ that lowers
+    log L by the number of traits. It sees only the data.
+
+    Parameters
+    ----------
+    model
+        The data and the model.
+    draws, seed, progress
+        For the sampler, as in `sample`.
+
+    Returns
+    -------
+    Fit
+        Its standard errors are the posterior's root mean square distance from the estimate.
+    """
+    from bayespen.bayes.sampling import sample
+
+    problem = Problem.of(model)
+    posterior = sample(model, PRIOR, draws=draws, seed=seed, progress=progress)
+    points = matrices_of(as_dataset(posterior))
+    points = points.reshape(-1, *points.shape[-3:])
+    family = Penalized(problem, bind(PENALTY, problem.reference))
+    found = combine(entropy_estimate(points)[None], family)
+    found = found._replace(log_likelihood=problem.engine.value_and_gradient(found.matrices)[0])
+    # The posterior leaves a covariance that cannot be estimated to the prior; none is held at 0.
+    free = replace(problem, fixed=np.zeros_like(problem.fixed))
+    vars(free)["unpenalized"] = problem.unpenalized
+    fit, errors = conclude(model, free, found), pack(points - found.matrices)
+    notes = [note for note in fit.notes if "cannot be estimated" not in note]
+    notes += json.loads(posterior.attrs["notes"])
+    notes.append(
+        "The adaptive estimate trades bias for a smaller error. Its standard errors are "
+        f"posterior ones, from draws with seed {seed}."
+    )
+    return replace(
+        fit,
+        converged=fit.converged and bool(posterior.attrs["converged"]),
+        notes=tuple(notes),
+        estimator="adaptive",
+        _covariance=errors.T @ errors / len(errors),
+    )

@@ -1,0 +1,136 @@
+"""One task of a study: simulate a block of replicates of a case, estimate, and keep the losses."""
+
+import zlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespen.arrays import Array, correlation, diagonal
+from bayespen.kernels.spectra import canonical_values
+from bayespen.model import Model
+from bayespen.model.draws import draw_values, square_root
+from bayespen.parallel import task_seed
+from bayespen.statistics.loss import entropy_loss, quadratic_loss
+from bayespen.statistics.variables import Labels
+from bayespen.study.cases import Case
+from bayespen.study.estimates import Alone, Estimate, Together, has_shortcut
+from bayespen.study.methods import Method
+
+MATRICES = ("genetic", "residual", "phenotypic")
+INTERVALS = ("delta", "asymptotic", "posterior")
+STATISTICS = ("heritability", "genetic_correlation", "canonical_eigenvalues")
+
+
+class Task(NamedTuple):
+    """A run of replicates of a case. Each replicate has a seed of its own."""
+
+    case: Case
+    first: int
+    count: int
+
+
+def statistics_of(matrices: Array, genetic_scale: float = 1.0) -> dict[str, Array]:
+    """Return the `STATISTICS` of a stack of matrices, each as vectors."""
+    genetic, total = matrices[..., 0, :, :], matrices.sum(axis=-3)
+    shares = Labels((), (), genetic_scale).heritability(diagonal(genetic), diagonal(total))
+    pairs = correlation(genetic)[..., *np.tril_indices(total.shape[-1], -1)]
+    return dict(zip(STATISTICS, (shares, pairs, canonical_values(genetic, total)), strict=True))
+
+
+def _three(matrices: Array) -> Array:
+    return np.stack([matrices[..., 0, :, :], matrices[..., -1, :, :], matrices.sum(axis=-3)], -3)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a study does with every task. ``design`` is a model, or sires and progeny."""
+
+    design: Model | tuple[int, int]
+    methods: list[Method]
+    intervals: bool
+    seed: int
+
+    @property
+    def quick(self) -> list[bool]:
+        """Whether each method is applied to a whole block at once."""
+        possible = isinstance(self.design, tuple) and not self.intervals
+        return [possible and has_shortcut(method) for method in self.methods]
+
+    @property
+    def genetic_scale(self) -> float:
+        """The factor on the genetic variance in a heritability."""
+        return 1.0 if isinstance(self.design, tuple) else Labels.of(self.design).genetic_scale
+
+    def _seed(self, case: Case, replicate: int, purpose: int) -> np.random.SeedSequence:
+        return task_seed(self.seed, zlib.crc32(case.name.encode()), replicate, purpose)
+
+    def records(self, task: Task, purpose: int = 0) -> Array:
+        """Simulate the task's data sets; another ``purpose`` gives independent ones."""
+        truth, numbers = task.case.matrices, range(task.first, task.first + task.count)
+        rngs = [np.random.default_rng(self._seed(task.case, k, purpose)) for k in numbers]
+        if not isinstance(self.design, tuple):
+            return np.array([draw_values(self.design.design, truth, rng) for rng in rngs])
+        (sires, progeny), size = self.design, truth.shape[-1]
+        normal = np.array([rng.standard_normal((sires, progeny + 1, size)) for rng in rngs])
+        own = normal[:, :, 1:].reshape(-1, size) @ square_root(truth[1] + 0.75 * truth[0]).T
+        shared = normal[:, :, :1] @ square_root(0.25 * truth[0]).T
+        return own.reshape(-1, sires, progeny, size) + shared
+
+    def model(self, y: Array) -> Model:
+        """Return the model of one simulated data set."""
+        if not isinstance(self.design, tuple):
+            return self.design.with_values(y)
+        (sires, progeny), traits = self.design, [f"t{i + 1}" for i in range(y.shape[-1])]
+        data = pd.DataFrame(y.reshape(-1, len(traits)), columns=traits)
+        data["sire"] = np.repeat([f"s{i:07}" for i in range(sires)], progeny)
+        return Model(data, traits, "sire", family="half-sib")
+
+    def estimate(self, task: Task) -> tuple[list[Estimate], Array]:
+        """Return each method's estimates, and counts of its intervals: right ones, and all."""
+        truth, y = task.case.matrices, self.records(task)
+        other = self.records(task, 1) if any("V1" in str(m.tuning) for m in self.methods) else None
+        seeds = [
+            int(self._seed(task.case, task.first + k, 2).generate_state(1)[0])
+            for k in range(len(y))
+        ]
+        quick, found = self.quick, {}
+        if any(quick):
+            together = Together(y, other, truth, seeds[0])
+            found = {m: together.apply(self.methods[m]) for m in np.flatnonzero(quick)}
+        covered = np.zeros((len(quick), len(INTERVALS), len(STATISTICS), 2))
+        slow, each = np.flatnonzero(np.logical_not(quick)), []
+        for k in range(len(y) if len(slow) else 0):
+            model, second = self.model(y[k]), None if other is None else self.model(other[k])
+            each.append(
+                Alone(model, second, truth, seeds[k], self.intervals).apply(
+                    [self.methods[m] for m in slow]
+                )
+            )
+            true = Labels.of(model).dataset(truth)
+            for m, estimate in zip(slow, each[-1], strict=True):
+                for kind, (low, high) in estimate.intervals.items():
+                    for s, name in enumerate(STATISTICS):
+                        inside = ((low[name] <= true[name]) & (true[name] <= high[name])).to_numpy()
+                        inside = (
+                            inside[np.tril_indices(len(inside), -1)] if inside.ndim > 1 else inside
+                        )
+                        covered[m, INTERVALS.index(kind), s] += inside.sum(), inside.size
+        for m, column in zip(slow, zip(*each, strict=True), strict=True):
+            found[m] = Estimate(*(np.array([estimate[k] for estimate in column]) for k in range(3)))
+        return [found[m] for m in range(len(quick))], covered
+
+    def __call__(self, task: Task) -> dict[str, Array]:
+        """Return each replicate's losses, and sums over replicates, by method."""
+        estimates, covered = self.estimate(task)
+        matrices, truth = np.array([e.matrices for e in estimates]), _three(task.case.matrices)
+        sums = {k: v.sum(axis=1) for k, v in statistics_of(matrices, self.genetic_scale).items()}
+        return {
+            "entropy_loss": entropy_loss(truth, _three(matrices)),
+            "quadratic_loss": quadratic_loss(truth, _three(matrices)),
+            "psi": np.array([e.psi for e in estimates]),
+            "converged": np.array([e.converged for e in estimates]),
+            "covered": covered,
+            **sums,
+        }

@@ -1,0 +1,121 @@
+"""Run a study's tasks in parallel, keep the finished ones on disk, and gather the results."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import joblib
+import numpy as np
+import xarray as xr
+
+from bayespen.arrays import Array
+from bayespen.io import atomic_write
+from bayespen.model import Model
+from bayespen.parallel import run_tasks
+from bayespen.relationship import Pedigree
+from bayespen.study.blocks import INTERVALS, MATRICES, STATISTICS, Plan, Task, statistics_of
+from bayespen.study.cases import Case
+
+Block = dict[str, Array]
+
+
+def _tasks(plan: Plan, cases: list[Case], replicates: int) -> list[Task]:
+    """Cut the replicates into blocks, by a rule that does not depend on the workers."""
+    tasks = []
+    for case in cases:
+        size = 5
+        if all(plan.quick) and isinstance(plan.design, tuple):
+            values = plan.design[0] * plan.design[1] * case.matrices.shape[-1]
+            size = int(np.clip(min(1e7 / values, 3e7 / case.matrices.size**2), 5, 500))
+        tasks += [Task(case, k, min(size, replicates - k)) for k in range(0, replicates, size)]
+    return tasks
+
+
+def _fingerprint(plan: Plan) -> str:
+    """Return a hash of all that a block's result depends on, besides its task."""
+    design: Any = plan.design
+    if isinstance(design, Model):
+        arrays, related = design.design, design.relationship
+        design = [
+            np.isnan(arrays.y),
+            arrays.x.data,
+            arrays.x.indices,
+            arrays.x.indptr,
+            arrays.active,
+        ]
+        design += [arrays.weights, arrays.relatedness, *(term.codes for term in arrays.terms)]
+        design.append(
+            (related.sire, related.dam)
+            if isinstance(related, Pedigree)
+            else getattr(related, "values", None)
+        )
+    methods = [
+        (m.estimator, m.tuning, m.rule, m.penalty and (m.penalty.to_dict(), m.penalty.options()))
+        for m in plan.methods
+    ]
+    with np.printoptions(threshold=10**9, precision=17):
+        described = repr((version("bayespen"), methods, plan.intervals, plan.seed))
+    return joblib.hash([described, design])
+
+
+def _stored(file: Path) -> Block | None:
+    try:
+        with np.load(file, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except (OSError, ValueError, EOFError, BadZipFile):
+        return None
+
+
+def run(
+    plan: Plan,
+    cases: list[Case],
+    replicates: int,
+    workers: Any,
+    checkpoint: Path | None,
+    progress: bool,
+) -> xr.Dataset:
+    """Return the losses of every replicate, and the means and coverage of every case."""
+    tasks, stamp = _tasks(plan, cases, replicates), _fingerprint(plan)
+    names = [joblib.hash((stamp, t.case.name, t.case.matrices.tobytes(), t[1:])) for t in tasks]
+    files = [checkpoint / f"{name}.npz" for name in names] if checkpoint else []
+    done = {k: block for k, file in enumerate(files) if (block := _stored(file)) is not None}
+    left = [k for k in range(len(tasks)) if k not in done]
+    label = f"Study ({len(done)} of {len(tasks)} blocks resumed)" if done else "Study"
+    finished = run_tasks(
+        plan, [tasks[k] for k in left], workers=workers, progress=label if progress else None
+    )
+    for place, block in finished:
+        done[left[place]] = block
+        if files:
+            with atomic_write(files[left[place]]) as temporary:
+                np.savez(temporary, allow_pickle=False, **block)
+    parts = [_gather(plan, c, [done[k] for k, t in enumerate(tasks) if t.case is c]) for c in cases]
+    joined = xr.concat(parts, "case", join="outer")
+    described = {
+        "estimator": [m.estimator for m in plan.methods],
+        "penalty": [m.penalty.name if m.penalty else "" for m in plan.methods],
+        "tuning": [m.tuning or "" for m in plan.methods],
+    }
+    coords = {name: ("method", values) for name, values in described.items()}
+    return joined.assign_coords(case=[case.name for case in cases], **coords)
+
+
+def _gather(plan: Plan, case: Case, blocks: list[Block]) -> xr.Dataset:
+    variables: dict[str, Any] = {}
+    for name in ("entropy_loss", "quadratic_loss", "psi", "converged"):
+        values = np.concatenate([block[name] for block in blocks], axis=1)
+        variables[name] = (("method", "replicate", "matrix")[: values.ndim], values)
+    coords: dict[str, Any] = {"matrix": list(MATRICES), "interval": list(INTERVALS)}
+    truth = statistics_of(case.matrices, plan.genetic_scale)
+    for name, dim in zip(STATISTICS, ("trait", "pair", "component"), strict=True):
+        total = sum(block[name] for block in blocks)
+        variables[f"mean_{name}"] = (("method", dim), total / values.shape[1])
+        variables[f"true_{name}"] = (dim, truth[name])
+        coords[dim] = np.arange(1, len(truth[name]) + 1)
+    hits, tries = np.moveaxis(np.sum([block["covered"] for block in blocks], axis=0), -1, 0)
+    variables["coverage"] = (
+        ("method", "interval", "statistic"),
+        hits / np.where(tries, tries, np.nan),
+    )
+    return xr.Dataset(variables, {**coords, "statistic": list(STATISTICS)})
