@@ -1,14 +1,17 @@
 """Refuse a job that cannot fit in memory before it starts."""
 
+from functools import cache
 from pathlib import Path
 
 import psutil
 
 from bayespen.errors import InputError
 
+_WORTH_CHECKING = 1e8
 _ADVICE = "Analyse fewer traits or individuals at a time, or use a machine with more memory."
 
 
+@cache
 def capacity() -> int:
     """Return the bytes this process could have: the machine's, or its container's if less."""
     total = psutil.virtual_memory().total
@@ -22,7 +25,7 @@ def capacity() -> int:
 
 def require(size: float, job: str, advice: str = _ADVICE) -> None:
     """Raise an `InputError` if ``job`` needs more than the machine's memory: ``size`` bytes."""
-    if size > 1e8 and size > (most := capacity()):
+    if size > _WORTH_CHECKING and size > (most := capacity()):
         raise InputError(
             f"{job} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
             f"{most / 1e9:,.1f} GB. {advice}"

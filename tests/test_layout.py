@@ -15,6 +15,7 @@ LAYERS = [
     {"bayes", "tuning"},
     {"study"},
     {"report"},
+    {"store"},
     {"cli", "__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}

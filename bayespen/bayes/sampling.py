@@ -19,6 +19,7 @@ from bayespen.model import Model
 from bayespen.penalties.base import Penalty
 from bayespen.reml.tuning import Rule
 from bayespen.seeds import settle_seed
+from bayespen.statistics.tables import jsonable
 from bayespen.statistics.variables import SAMPLE
 
 # Above this many operations an evaluation takes milliseconds, and the first run is kept short.
@@ -223,6 +224,8 @@ def _assemble(
         **{key: settings[key] for key in ("seed", "tune", "target_accept")},
         "prior": "the base measure" if penalty is None else repr(penalty),
         "penalty": json.dumps(penalty.to_dict() if penalty else {"name": None, "psi": 0.0}),
+        "penalty_options": json.dumps(jsonable(penalty.options() if penalty else {}), default=str),
+        "model": json.dumps(target.model.to_dict()),
         "max_rhat": found.max_rhat,
         "min_ess_bulk": found.min_ess_bulk,
         "divergences": found.divergences,

@@ -209,5 +209,5 @@ class RunOptions:
     json: Annotated[bool, Option("--json", help="Print one JSON object, not tables.")] = False
     out: Annotated[
         Path | None,
-        option("FOLDER", "Also write the results, breeding values and a figure here."),
+        option("FOLDER", "Also write a report, tables and the saved results here."),
     ] = None

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayespen.model import Model
 
 _FILES = (
+    "report.html",
     "results.json",
     "estimates.csv",
     "comparison.png",
@@ -77,17 +78,24 @@ def _write(
 ) -> None:
     from bayespen.io import atomic_write
     from bayespen.io.export import write_csv, write_json
+    from bayespen.report.page import write_summary
 
     write_json(content, folder / "results.json")
     write_csv(summary.to_frame(), folder / "estimates.csv")
     with atomic_write(folder / "comparison.png") as temporary:
         summary.plot().savefig(temporary, dpi=150)
-    if results:
-        name = list(results)[-1]
-        try:
-            prediction = bp.predict(results[name], model)
-        except InputError as error:
-            say(f"Warning: no breeding values were written. {error}")
-            return
-        write_csv(prediction.to_frame().assign(source=name), folder / "breeding_values.csv")
-        write_csv(prediction.fixed_effects.assign(source=name), folder / "fixed_effects.csv")
+    if model is None or not results:
+        if model is None:
+            bp.save(summary, folder / "study.nc")
+        write_summary(folder / "report.html", model, summary)
+        return
+    for name, result in results.items():
+        bp.save(result, folder / f"{name}.nc")
+    bp.write_report(folder / "report.html", model, **results)
+    try:
+        prediction = bp.predict(result, model)
+    except InputError as error:
+        say(f"Warning: no breeding values were written. {error}")
+        return
+    write_csv(prediction.to_frame().assign(source=name), folder / "breeding_values.csv")
+    write_csv(prediction.fixed_effects.assign(source=name), folder / "fixed_effects.csv")

@@ -21,7 +21,18 @@ def from_text(cell: str) -> str:
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    """Write a table's columns, without its index, as UTF-8. Numbers keep all their digits."""
+    """Write a table as UTF-8 CSV, whole or not at all, so that names stay text in a spreadsheet.
+
+    Parameters
+    ----------
+    table
+        Any DataFrame, such as a result's ``to_frame()``. Numbers keep all their digits. Row labels
+        are written unless they only number the rows.
+    path
+        The file.
+    """
+    if any(table.index.names) or not pd.api.types.is_integer_dtype(table.index):
+        table = table.reset_index(allow_duplicates=True)
     safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(as_text))
     with atomic_write(path) as temporary:
         # With CRLF as the line end, a cell that holds either character is quoted.

@@ -23,6 +23,7 @@ class SparseSolver:
             equations.rows,
             equations.columns,
             len(equations.groups),
+            traits,
             48 if traits <= UNROLLED else 0,
         )
         self.order = np.argsort(self.position)

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import qdldl
 from scipy import sparse
 
 from bayespen.arrays import Array
 from bayespen.kernels.lapack import kernel
+from bayespen.likelihood.ordering import minimum_degree
+from bayespen.memory import capacity, require
 
 
 class Layout(NamedTuple):
@@ -39,13 +40,19 @@ class Layout(NamedTuple):
     places: Array
 
 
-def _eliminate(rows: Array, columns: Array, count: int) -> tuple[Array, sparse.csc_array]:
-    """Return an approximate minimum degree order and the pattern of the factor in that order."""
-    # qdldl gives its order only with a factorization, so it gets a matrix that cannot fail.
-    values = np.where(rows == columns, 2.0 * count, -1.0)
-    upper = sparse.csc_matrix((values, (columns, rows)), shape=(count, count))
-    factor, _, order = qdldl.Solver(upper, upper=True).factors()
-    return np.asarray(order), sparse.csc_array(factor)
+def _eliminate(
+    rows: Array, columns: Array, count: int, most: float
+) -> tuple[Array, sparse.csc_array]:
+    """Return the elimination order, and the factor's columns up to the final dense block."""
+    apart = rows != columns
+    links = np.append(rows[apart], columns[apart]), np.append(columns[apart], rows[apart])
+    graph = sparse.csr_array((np.ones(len(links[0]), bool), links), shape=(count, count))
+    early, starts, entries = minimum_degree(
+        graph.indptr.astype(np.intp), graph.indices.astype(np.int32), most
+    )
+    order = np.append(early, np.setdiff1d(np.arange(count), early))
+    pattern = np.ones(len(entries), bool), np.argsort(order).astype(np.int32)[entries], starts
+    return order, sparse.csc_array(pattern, shape=(count, len(early)))
 
 
 def _postorder(parents: list[int], heights: list[int]) -> Array:
@@ -66,7 +73,7 @@ def _postorder(parents: list[int], heights: list[int]) -> Array:
                 place[node] = free[parent]
                 free[parent] -= sizes[node]
         free[node] = place[node] - 1 - sizes[heavy[node]]
-    return np.array(place[:-1])
+    return np.array(place[:-1], dtype=np.intp)
 
 
 def _supernodes(parents: list[int], heights: list[int], least: int) -> Array:
@@ -114,19 +121,30 @@ def _link(first: Array, row_start: Array, rows: Array, owner: Array) -> tuple[Ar
     return link, places
 
 
-def analyse(rows: Array, columns: Array, count: int, least: int) -> tuple[Array, Layout]:
+def analyse(
+    rows: Array, columns: Array, count: int, traits: int, least: int
+) -> tuple[Array, Layout]:
     """Return each node's position in the elimination order, and the layout of the factor."""
-    order, factor = _eliminate(rows, columns, count)
-    factor.sort_indices()
-    heights = np.diff(factor.indptr)
-    parents = np.full(count, count)
-    parents[heights > 0] = factor.indices[factor.indptr[:-1][heights > 0]]
-    place = _postorder(parents.tolist(), heights.tolist())
-    source = np.argsort(place)
-    parents = np.append(place, count)[parents[source]]
-    first = _supernodes(parents.tolist(), heights[source].tolist(), least)
-    last = factor[:, source[first[1:] - 1]]
-    below = sparse.csc_array((last.data, place[last.indices], last.indptr), shape=last.shape)
+    order, factor = _eliminate(rows, columns, count, capacity() / (8.0 * traits**2 + 32.0))
+    early = factor.shape[1]
+    require(
+        8.0 * traits**2 * (factor.nnz + (count - early) ** 2),
+        f"Factorizing {count * traits:,} mixed-model equations",
+    )
+    heights, parents = np.diff(factor.indptr), np.full(early, early)
+    if factor.nnz:
+        parents[heights > 0] = np.minimum.reduceat(factor.indices, factor.indptr[:-1][heights > 0])
+    # The dense block stays last, as one supernode, and stands for the root of the tree.
+    parents = np.minimum(parents, early)
+    place = np.append(_postorder(parents.tolist(), heights.tolist()), np.arange(early, count))
+    source = np.argsort(place[:early])
+    parents = np.append(place[:early], early)[parents[source]]
+    first = np.unique([*_supernodes(parents.tolist(), heights[source].tolist(), least), count])
+    last = factor[:, source[first[1:][first[1:] <= early] - 1]]
+    starts = np.pad(last.indptr, (0, len(first) - len(last.indptr)), "edge")
+    below = sparse.csc_array(
+        (last.data, place[last.indices], starts), shape=(count, len(first) - 1)
+    )
     below.sort_indices()
     row_start, below_rows = below.indptr.astype(np.intp), below.indices.astype(np.intp)
     widths = np.diff(first)

@@ -12,7 +12,8 @@ from bayespen.relationship.labels import find_column, fold
 
 _FAMILIES = {"half-sib": 0.25, "full-sib": 0.5, "clonal": 1.0}
 _RESERVED = {"genetic", "residual", "phenotypic", "heritability", "canonical_eigenvalues"}
-_RESERVED |= {"trait", "trait_other", "chain", "draw", "component"}
+_RESERVED |= {"trait", "trait_other", "chain", "draw", "component", "psi", "drop"}
+_RESERVED |= {"converged", "log_likelihood", "covariances", "reml", "penalty"}
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ def resolve(columns: list[str], where: str, **given: Any) -> Settings:
             f"A column can be named once among traits, id, random and weights: {some(repeated)}."
         )
     for name in random:
+        if "/" in name:
+            raise InputError(
+                f"The random term {name!r} has a slash in its name, which draws and saved results "
+                "cannot hold. Rename the column."
+            )
         taken = name in _RESERVED or (name == "permanent" and given["permanent"])
         if taken or name.endswith("_correlation"):
             raise InputError(

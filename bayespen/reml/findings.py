@@ -98,6 +98,5 @@ def conclude(
         _covariance=covariance,
         _allowed_ranks=space.ranks,
         _fixed=problem.fixed,
-        _engine=problem.engine.name,
         _rule=rule,
     )

@@ -91,6 +91,7 @@ def as_draws(
         "method": method,
         "seed": seed,
         "penalty": json.dumps(fit.penalty.to_dict() if fit.penalty else {"name": None, "psi": 0.0}),
+        "model": json.dumps(fit.model.to_dict()),
         "notes": json.dumps(list(notes)),
         **more,
     }

@@ -59,7 +59,6 @@ class Fit(Printable):
     _covariance: Array
     _allowed_ranks: tuple[int, ...]
     _fixed: Array
-    _engine: str
     _rule: Any = None
     estimator: str | None = None
 

@@ -1,5 +1,6 @@
 """A simulation study of the estimators' risk, and its result."""
 
+import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,10 +100,11 @@ class Study(Printable):
             shares = one["coverage"].to_pandas().dropna(how="all")
             rows.append({**row, "coverage": shares.to_dict("index")})
         cases = self._data["case"]
+        settings = {key: self._data.attrs[key] for key in ("design", "replicates", "seed")}
         return jsonable(
             {
                 "simulated": True,
-                **self._data.attrs,
+                **settings,
                 "cases": cases,
                 "reml": rows[0],
                 "rows": rows[1:],
@@ -242,4 +244,7 @@ def run_study(
     data = run(
         Plan(layout, methods, intervals, seed), populations, replicates, workers, folder, progress
     )
+    truths = json.dumps({case.name: case.matrices.tolist() for case in populations})
+    options = [jsonable(m.penalty.options()) if m.penalty else {} for m in methods]
+    data = data.assign_attrs(truths=truths, penalty_options=json.dumps(options, default=str))
     return Study(data.assign_attrs(design=described, replicates=int(replicates), seed=seed))

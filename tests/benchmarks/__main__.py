@@ -10,7 +10,7 @@ from tests import benchmarks
 
 def main():
     found = {module.name for module in pkgutil.iter_modules(benchmarks.__path__)}
-    names = sorted(found - {"__main__", "harness"})
+    names = sorted(found - {"__main__", "harness", "data"})
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
     chosen = parser.parse_args().names or names

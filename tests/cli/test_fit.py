@@ -23,7 +23,15 @@ def test_json_and_files_hold_the_fit(run, files, tmp_path):
     assert list(shares["first"]) == ["weight", "'=fat"]
     np.testing.assert_allclose(shares["estimate"], expected.heritability)
     assert (tmp_path / "new/comparison.png").read_bytes().startswith(b"\x89PNG")
-    assert len(list((tmp_path / "new").iterdir())) == 3
+    assert {file.name for file in (tmp_path / "new").iterdir()} == {
+        "report.html",
+        "results.json",
+        "estimates.csv",
+        "comparison.png",
+        "reml.nc",
+        "breeding_values.csv",
+        "fixed_effects.csv",
+    }
 
 
 def test_a_trait_can_have_its_own_formula(run, files):

@@ -121,3 +121,32 @@ def test_observed_information_is_the_derivative_of_the_gradient(pooled):
 def test_outside_the_parameter_space_the_value_is_nan(missing):
     model = random_model(1, missing=missing)
     assert np.isnan(engine_for(model.design).value_and_gradient(-random_point(model, 1))[0])
+
+
+@pytest.mark.parametrize("sires", [3, 80])
+def test_wide_panels_and_a_dense_block_match_the_textbook(sires):
+    import pandas as pd
+
+    import bayespen as bp
+
+    rng, size = np.random.default_rng(0), 600
+    ids = np.array([f"a{i}" for i in range(size + 160)])
+    parents = [None] * 160 + list(ids[rng.integers(sires, size=size)])
+    pedigree = bp.Pedigree(ids, parents, [None] * 160 + list(ids[rng.integers(80, 160, size)]))
+    data = pd.DataFrame(rng.normal(size=(size, 2)) * [1, 10], columns=["t0", "t1"])
+    data = data.assign(id=ids[160:], pen=rng.integers(90, size=size))
+    model = bp.Model(data, ["t0", "t1"], "id", pedigree, random=["pen"])
+    engine = engine_for(model.design)
+    assert np.diff(engine.solver.layout.first).max() > 40
+    assert_agrees(engine, model, random_point(model, 1), 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["pedigree", "matrix"])
+def test_a_job_too_large_for_memory_is_refused(kind, monkeypatch):
+    from bayespen import InputError, memory
+
+    model = random_model(1, kind, missing=0.3)
+    monkeypatch.setattr(memory, "_WORTH_CHECKING", 0)
+    monkeypatch.setattr(memory, "capacity", lambda: 1000)
+    with pytest.raises(InputError, match=r"needs about .* GB.*fewer traits"):
+        engine_for(model.design)

@@ -81,7 +81,8 @@ def table_3(runs):
     beyond, median = np.sum(np.array(differences) > 3), np.median(differences)
     print(
         f"\nGenetic cells: {beyond} of {len(differences)} differ by more than 3; "
-        f"median {median:.2f}, largest {max(differences):.1f}; Monte Carlo errors up to {max(errors):.2f}."
+        f"median {median:.2f}, largest {max(differences):.1f}; "
+        f"Monte Carlo errors up to {max(errors):.2f}."
     )
     return beyond == 0 and median <= 1
 

@@ -1,0 +1,95 @@
+"""Save and load results."""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import bayespen
+from bayespen.errors import InputError
+from bayespen.io import atomic_write
+from bayespen.io.source import PathLike
+from bayespen.reml.result import Fit
+from bayespen.report.study import Study
+from bayespen.statistics.variables import as_dataset
+from bayespen.store.fits import fit_from, fit_values
+from bayespen.store.values import pack_values, unpack_values
+
+FORMAT = 1
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "nutpie", "pymc")
+
+
+def _tree(result: Any) -> tuple[str, xr.DataTree]:
+    if isinstance(result, Fit):
+        groups = {"estimates": result.estimates, "standard_errors": result.errors}
+        return "fit", xr.DataTree.from_dict({**groups, "state": pack_values(fit_values(result))})
+    if isinstance(result, Study):
+        return "study", xr.DataTree.from_dict({"study": result.data})
+    if not isinstance(result, xr.DataTree):
+        raise InputError(f"Fits, draws and studies can be saved, not a {type(result).__name__}.")
+    as_dataset(result)
+    return "draws", result.copy()
+
+
+def save(result: Any, path: PathLike) -> None:
+    """Save a result as a netCDF file, which xarray and ArviZ open too.
+
+    The file is written whole or not at all. That of a fit holds its records and relationships.
+
+    Parameters
+    ----------
+    result
+        A fit, a posterior or other draws, or a study.
+    path
+        The file, by convention ending in ``.nc``.
+    """
+    kind, tree = _tree(result)
+    versions = {"bayespen": bayespen.__version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in _LIBRARIES}
+    stamp = {
+        "bayespen_format": FORMAT,
+        "bayespen_kind": kind,
+        "bayespen_versions": json.dumps(versions),
+    }
+    # Draws that were loaded keep the versions that made them.
+    tree.attrs = {**stamp, **tree.attrs, "bayespen_format": FORMAT}
+    with atomic_write(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def load(path: PathLike) -> Any:
+    """Load what `save` wrote, with this or any earlier release. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    Fit, xarray.DataTree or Study
+    """
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf") as opened:
+            tree = opened.load()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is not a netCDF file, or is damaged: {error}") from None
+    if "bayespen_format" not in tree.attrs:
+        raise InputError(f"{path} was not saved by bayespen.")
+    if tree.attrs["bayespen_format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {tree.attrs['bayespen_format']}, and this release reads up to "
+            f"{FORMAT}. Upgrade bayespen."
+        )
+    try:
+        if tree.attrs["bayespen_kind"] == "fit":
+            return fit_from(unpack_values(tree["state"].to_dataset()))
+        return Study(tree["study"].to_dataset()) if tree.attrs["bayespen_kind"] == "study" else tree
+    except (KeyError, json.JSONDecodeError) as error:
+        raise InputError(f"{path} is incomplete or damaged: {error}") from None

@@ -1,0 +1,123 @@
+"""A fit as plain values. The keys here are part of the file format."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from bayespen import penalties, tuning
+from bayespen.errors import InputError
+from bayespen.model import Model
+from bayespen.penalties.base import Penalty, Reference
+from bayespen.reml.result import Fit
+from bayespen.store.models import model_from, model_values
+
+_PLAIN = (
+    "log_likelihood",
+    "converged",
+    "iterations",
+    "tuning",
+    "ranks",
+    "on_boundary",
+    "estimator",
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Undefined(Penalty):
+    """Stands for a user's penalty whose class is not defined here. A file holds no code."""
+
+    saved: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return str(self.saved["name"])
+
+    def check(self) -> None:
+        raise InputError(
+            f"To use the penalty {self.name} again, define its class before loading the fit."
+        )
+
+    def measure(self, matrices: Any) -> Any:
+        self.check()
+
+
+def _subclasses(parent: type[Penalty]) -> Iterator[type[Penalty]]:
+    for child in parent.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def _penalty_values(penalty: Penalty) -> dict[str, Any]:
+    if isinstance(penalty, _Undefined):
+        return penalty.saved
+    kind, reference = type(penalty), penalty.reference
+    return {
+        "name": penalty.name,
+        "class": kind.__name__,
+        "built_in": getattr(penalties, kind.__name__, None) is kind,
+        "psi": penalty.psi,
+        "psi_residual": penalty.psi_residual,
+        "options": penalty.options(),
+        "reference": reference and {f.name: getattr(reference, f.name) for f in fields(reference)},
+    }
+
+
+def _penalty_from(values: dict[str, Any]) -> Penalty:
+    held = values["reference"]
+    reference = held and Reference(
+        tuple(held["traits"]), tuple(held["terms"]), held["matrices"], held["rank"]
+    )
+    shared = {"psi": values["psi"], "psi_residual": values["psi_residual"], "reference": reference}
+    kinds = [
+        kind
+        for kind in _subclasses(Penalty)
+        if kind.__name__ == values["class"]
+        and (getattr(penalties, kind.__name__, None) is kind) == values["built_in"]
+    ]
+    if not kinds:
+        return _Undefined(psi=values["psi"], reference=reference, saved=values)
+    return kinds[-1](**shared, **values["options"])
+
+
+def _rule_values(rule: Any) -> dict[str, Any]:
+    options = {f.name: getattr(rule, f.name) for f in fields(rule)}
+    models = {name: model_values(v) for name, v in options.items() if isinstance(v, Model)}
+    return {"class": type(rule).__name__, "options": {**options, **models}}
+
+
+def _rule_from(values: dict[str, Any]) -> Any:
+    options = {k: model_from(v) if k == "model" else v for k, v in values["options"].items()}
+    if values["class"] not in tuning.__all__:
+        raise KeyError(values["class"])
+    return getattr(tuning, values["class"])(**options)
+
+
+def fit_values(fit: Fit) -> dict[str, Any]:
+    """Return everything in a fit, its model included."""
+    return {
+        **{name: getattr(fit, name) for name in _PLAIN},
+        "notes": fit.notes,
+        "matrices": fit._matrices,
+        "covariance": fit._covariance,
+        "fixed": fit._fixed,
+        "allowed_ranks": fit._allowed_ranks,
+        "penalty": fit.penalty and _penalty_values(fit.penalty),
+        "rule": fit._rule and _rule_values(fit._rule),
+        "model": model_values(fit.model),
+    }
+
+
+def fit_from(values: dict[str, Any]) -> Fit:
+    """Rebuild a fit."""
+    values["matrices"].flags.writeable = False
+    return Fit(
+        **{name: values[name] for name in _PLAIN},
+        notes=tuple(values["notes"]),
+        model=model_from(values["model"]),
+        penalty=values["penalty"] and _penalty_from(values["penalty"]),
+        _matrices=values["matrices"],
+        _covariance=values["covariance"],
+        _fixed=values["fixed"],
+        _allowed_ranks=tuple(values["allowed_ranks"]),
+        _rule=values["rule"] and _rule_from(values["rule"]),
+    )

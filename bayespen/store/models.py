@@ -1,0 +1,90 @@
+"""A model as plain values. The keys here are part of the file format."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespen.errors import BayespenWarning
+from bayespen.model import Model
+from bayespen.relationship import GenomicRelationship, Pedigree, RelationshipMatrix
+
+_GENOMIC = ("method", "shrinkage", "inbreeding", "first_pc_share", "eigenvalue_cv")
+
+
+def _relationship_values(related: Any) -> dict[str, Any] | None:
+    if related is None:
+        return None
+    if isinstance(related, Pedigree):
+        parents = {"sire": related.sire, "dam": related.dam, "inbreeding": related.inbreeding}
+        return {"kind": "pedigree", "ids": related.ids, **parents}
+    values = {"ids": related.ids, "values": related.values, "genetic_scale": related.genetic_scale}
+    if not isinstance(related, GenomicRelationship):
+        return {"kind": "matrix", **values}
+    values |= {name: getattr(related, name) for name in (*_GENOMIC, "dropped_ids", "counts")}
+    return {"kind": "genomic", **values, "individual_inbreeding": related.individual_inbreeding}
+
+
+def _relationship_from(values: dict[str, Any] | None) -> Any:
+    if values is None:
+        return None
+    ids = pd.Index(values["ids"], dtype=str)
+    if values["kind"] == "pedigree":
+        parents = {"sire": values["sire"], "dam": values["dam"]}
+        return Pedigree._trusted(ids=ids, **parents, _inbreeding=values["inbreeding"])
+    state = {"ids": ids, "values": values["values"], "genetic_scale": values["genetic_scale"]}
+    if values["kind"] == "matrix":
+        return RelationshipMatrix._trusted(**state)
+    return GenomicRelationship._trusted(
+        **state,
+        **{name: values[name] for name in _GENOMIC},
+        dropped_ids=pd.Index(values["dropped_ids"], dtype=str),
+        _counts=values["counts"],
+        _inbreeding=values["individual_inbreeding"],
+    )
+
+
+def _column_values(name: Any, column: pd.Series) -> dict[str, Any]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return {"name": name, "levels": column.cat.categories, "codes": column.cat.codes}
+    return {"name": name, "values": column}
+
+
+def model_values(model: Model) -> dict[str, Any]:
+    """Return the records, relationship and settings of a model, and what it said of its data."""
+    records = model.records
+    numbered = pd.api.types.is_integer_dtype(records.index)
+    return {
+        "settings": model.settings,
+        "rows": records.index if numbered else np.array(list(map(str, records.index))),
+        "columns": [_column_values(name, column) for name, column in records.items()],
+        "relationship": _relationship_values(model.relationship),
+        "notes": model.notes,
+        "left_out": model._left_out,
+        "dropped": model._dropped,
+    }
+
+
+def model_from(values: dict[str, Any]) -> Model:
+    """Rebuild a model."""
+    columns = {
+        column["name"]: pd.Categorical.from_codes(column["codes"], column["levels"])
+        if "codes" in column
+        else column["values"]
+        for column in values["columns"]
+    }
+    records, related = (
+        pd.DataFrame(columns, values["rows"]),
+        _relationship_from(values["relationship"]),
+    )
+    with warnings.catch_warnings():
+        # What there was to say is in the notes, from when the data were first read.
+        warnings.simplefilter("ignore", BayespenWarning)
+        model = Model(records, relationship=related, **values["settings"])
+    said = {
+        "notes": tuple(values["notes"]),
+        "_left_out": values["left_out"],
+        "_dropped": values["dropped"],
+    }
+    return Model._trusted(**{**vars(model), **said})

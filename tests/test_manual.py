@@ -1,0 +1,90 @@
+"""Run the manual's Python examples and the notebooks, and hold the reference to the code."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayespen as bp
+from bayespen.bayes import nuts
+from bayespen.cli import main
+from tests.samples import quietly, random_pedigree
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    """Simulated files under the names that the examples use; and short chains."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    pedigree = random_pedigree(rng, 150)
+    names = np.append(pedigree.ids.to_numpy(), "0")
+    parents = {"id": pedigree.ids, "sire": names[pedigree.sire], "dam": names[pedigree.dam]}
+    pd.DataFrame(parents).to_csv("pedigree.csv", index=False)
+    pd.DataFrame(rng.binomial(2, 0.4, (150, 80)), pedigree.ids).add_prefix("m").to_csv(
+        "genotypes.csv"
+    )
+    data = bp.simulate(pedigree, np.eye(4) + 0.3, np.eye(4), seed=1)
+    data.columns = ["animal", "tarsus", "back", "yield", "protein"]
+    data = data.assign(
+        line=data["animal"], sex=["f", "m"] * 75, fosternest=rng.integers(15, size=150)
+    )
+    data.to_csv("traits.csv", index=False)
+    np.savetxt("mice.cXX.txt", np.eye(3))
+    Path("mice.fam").write_text("".join(f"f m{i} 0 0 1 -9\n" for i in range(3)))
+    run = nuts.run
+    monkeypatch.setattr(
+        nuts, "run", lambda model, **o: run(model, **{**o, "draws": 25, "tune": 30})
+    )
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, files):
+    names = {}
+    for block in blocks(page, "python"):
+        quietly(exec, block, names)
+    assert "bp" in names
+
+
+def test_command_examples_run(files):
+    text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", " ")
+    commands = [shlex.split(line)[1:] for line in text.splitlines() if line.startswith("bayespen ")]
+    assert len(commands) >= 3
+    for words in commands:
+        assert main(words) == 0, words
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for module in (bp, bp.penalties, bp.statistics, bp.tuning):
+        assert not [name for name in module.__all__ if not re.search(rf"`(bp\.)?{name}\b", text)]
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_at_reduced_size(file, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(file, as_version=4)
+    assert any(cell.get("outputs") for cell in notebook.cells), "notebooks are saved with outputs"
+    monkeypatch.setenv("BAYESPEN_QUICK", "1")
+    monkeypatch.setenv("PYTHONPATH", str(Path(bp.__file__).parent.parent), prepend=os.pathsep)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
