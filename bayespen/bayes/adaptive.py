@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayespen.arrays import Array, pack
+from bayespen.arrays import Array, canonical, pack, symmetrize, transpose
 from bayespen.model import Model
 from bayespen.penalties import Correlation, Hierarchical
 from bayespen.penalties.names import bind
@@ -26,6 +26,7 @@ from bayespen.statistics.variables import as_dataset, matrices_of
 
 PRIOR = Hierarchical(strength=10.0, spread=0.7)
 PENALTY = Correlation(terms=("genetic", "residual"))
+_WEIGHT = 0.6
 
 
 def combine(bayes: Array, family: Family) -> Optimum:
@@ -34,7 +35,13 @@ def combine(bayes: Array, family: Family) -> Optimum:
     The mode may cost one unit of log L for each trait. Only ``matrices`` is of the average.
     """
     mode = within_limit(family, float(bayes.shape[-1]), LARGEST)[1]
-    return mode._replace(matrices=0.5 * (bayes + mode.matrices))
+    mean = _WEIGHT * mode.matrices + (1.0 - _WEIGHT) * bayes
+    # Each Bayes estimate errs low, so their sum is a poor P. The other terms are stretched by the
+    # root of the matrix that would take that sum to the mode's P, which is well determined.
+    ratios, vectors = canonical(mode.matrices.sum(axis=1), mean.sum(axis=1))
+    stretch = np.linalg.solve(transpose(vectors), transpose(vectors * ratios[:, None] ** 0.25))
+    mean[:, 1:] = stretch[:, None] @ mean[:, 1:] @ transpose(stretch)[:, None]
+    return mode._replace(matrices=symmetrize(mean))
 
 
 def adaptive(
@@ -42,7 +49,7 @@ def adaptive(
 ) -> Fit:
     """Estimate the covariance matrices with the least expected loss that we know how to reach.
 
-    The estimate is the mean of two: the entropy-loss Bayes estimate under a hierarchical Beta
+    The estimate is a weighted mean of two: the entropy-loss Bayes estimate under a hierarchical Beta
     prior on the canonical eigenvalues, and the ``correlation-both`` estimate at the ψ that lowers
     log L by the number of traits. It sees only the data.
 

@@ -16,7 +16,7 @@ from bayespen.reml.tuning import LARGEST
 # Meyer's range, in steps of about 2.2.
 _LOGS = np.linspace(np.log(0.1), np.log(LARGEST), 13)
 # The sweep ends early once the score is this far below its best, and still falling.
-_FALL = 3.0
+_FALL = 1.0
 
 # Given the chosen data sets and the estimates of each family for them: higher is better.
 Score = Callable[[Array, Sequence[Array]], Array]
