@@ -58,7 +58,7 @@ def sample(
     chains
         The number of chains.
     target_accept
-        NUTS's target acceptance rate. Raise it if draws diverge.
+        NUTS's target acceptance rate, 0.85 by default. Raise it if draws diverge.
     seed
         The same seed gives the same draws. One is picked and recorded if none is given.
     progress
@@ -130,7 +130,7 @@ def checked_settings(
         "draws": draws,
         "tune": tune,
         "chains": chains,
-        "target_accept": target_accept or 0.8,
+        "target_accept": target_accept or 0.85,
         "seed": settle_seed(seed),
         "progress": progress,
     }
@@ -169,12 +169,14 @@ def draw(target: Target, settings: dict[str, Any], cores: int | None = None) -> 
         matrices, measures = (np.concatenate([run[k] for run in runs], axis=1) for k in (0, 1))
         statistics = xr.concat([run[2] for run in runs], "draw")
         found = Diagnostics.of(matrices, statistics["diverging"].to_numpy())
-        if found.mixed and not found.diverged:
+        # Repeating a costly run is not worth it for a few divergences; they are still reported.
+        diverged = found.diverged and (work <= _COSTLY or found.divergences > 0.02 * found.draws)
+        if found.mixed and not diverged:
             break
         # The next run doubles the draws; but a run that diverged is replaced, with shorter steps.
         density = density.refitted(points.reshape(-1, density.size))
         settings["draws"] = matrices.shape[1]
-        if found.diverged and attempt + 1 < attempts:
+        if diverged and attempt + 1 < attempts:
             settings["target_accept"], runs = 1.0 - 0.25 * (1.0 - settings["target_accept"]), []
     statistics = statistics.assign_coords(draw=np.arange(matrices.shape[1]))
     kernel = _log_kernel(density, matrices)

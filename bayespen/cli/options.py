@@ -184,6 +184,10 @@ class SamplerOptions:
     draws: Annotated[int | None, option("N", "Draws kept from each chain.", min=1)] = None
     tune: Annotated[int | None, option("N", "Warm-up steps of each chain.", min=1)] = None
     chains: Annotated[int, option("N", "The number of chains. Default: 4.", min=1)] = 4
+    target_accept: Annotated[
+        float | None,
+        option("X", "NUTS's acceptance rate; raise it if draws diverge. Default: 0.85."),
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -170,6 +170,7 @@ def sensitivity(
     draws: int | None = None,
     tune: int | None = None,
     chains: int = 4,
+    target_accept: float | None = None,
     seed: int | None = None,
     workers: Any = None,
     progress: bool = True,
@@ -187,7 +188,7 @@ def sensitivity(
         comes with its ψ is used as it is.
     tuning
         The rule for that tuned ψ; L5% by default.
-    draws, tune, chains, seed, progress
+    draws, tune, chains, target_accept, seed, progress
         As for `sample`.
     workers
         None for all cores, a number of processes, or a Dask ``Client`` or scheduler address.
@@ -199,7 +200,7 @@ def sensitivity(
     from bayespen.bayes.grid import grid_of, run_grid
     from bayespen.bayes.sampling import checked_settings
 
-    settings = checked_settings(draws, tune, chains, None, seed, progress)
+    settings = checked_settings(draws, tune, chains, target_accept, seed, progress)
     listed = [penalties] if isinstance(penalties, str | Penalty) else list(penalties)
     if not listed or None in listed:
         raise InputError("Name at least one penalty. For the base measure, include 0 in psi.")
