@@ -41,7 +41,7 @@ def run_tasks(
         The label of a progress bar on standard error, or None for no bar.
     """
     listed = list(tasks)
-    if isinstance(workers, str) or hasattr(workers, "scheduler_info"):
+    if (isinstance(workers, str) and ":" in workers) or hasattr(workers, "scheduler_info"):
         finished = _on_dask(function, listed, workers)
     elif workers is None or (isinstance(workers, Integral) and int(workers) >= 1):
         finished = _on_cores(function, listed, workers)
@@ -84,7 +84,7 @@ def _on_dask(function: Callable[[Any], Any], tasks: list[Any], client: Any) -> F
     try:
         import distributed
     except ModuleNotFoundError as error:
-        raise InputError('A cluster needs Dask: pip install "bayespen[dask]".') from error
+        raise InputError('A cluster needs Dask: pip install "dask[distributed]".') from error
     import cloudpickle
 
     with ExitStack() as stack:

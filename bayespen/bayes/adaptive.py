@@ -49,9 +49,9 @@ def adaptive(
 ) -> Fit:
     """Estimate the covariance matrices with the least expected loss that we know how to reach.
 
-    The estimate is a weighted mean of two: the entropy-loss Bayes estimate under a hierarchical Beta
-    prior on the canonical eigenvalues, and the ``correlation-both`` estimate at the ψ that lowers
-    log L by the number of traits. It sees only the data.
+    The estimate is a weighted mean of two: the entropy-loss Bayes estimate under a hierarchical
+    Beta prior on the canonical eigenvalues, and the ``correlation-both`` estimate at the ψ that
+    lowers log L by the number of traits. It sees only the data.
 
     Parameters
     ----------

@@ -45,9 +45,12 @@ def grid_of(
         else:
             # A prior that is stated in full is not a member of a family in ψ.
             values = sorted({f * penalty.psi for f in (_FACTORS if rule else (1.0,))})
-        for value in values:
-            second = penalty.psi_residual and penalty.psi_residual * value / penalty.psi
-            middle = value == values[len(values) // 2]
+        central = values[len(values) // 2]
+        # Neither ψ nor power-scaling moves the ends of a range, so the base measure must be seen.
+        for value in sorted({*values, 0.0}) if penalty.confines else values:
+            second, middle = penalty.psi_residual, value == central
+            if second and penalty.psi:
+                second *= value / penalty.psi
             grid.append((replace(penalty, psi=value, psi_residual=second), middle))
     return grid
 

@@ -1,6 +1,5 @@
 """Run nutpie's NUTS. What differs between versions of nutpie and ArviZ is kept here."""
 
-import inspect
 import warnings
 from typing import Any
 
@@ -56,15 +55,9 @@ def run(
     seed: int,
     target_accept: float,
     progress: bool,
-    low_rank: bool = False,
     cores: int | None = None,
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return the draws and the sampler's statistics."""
-    options: dict[str, Any] = {}
-    if low_rank and "adaptation" in inspect.signature(nutpie.sample).parameters:
-        options["adaptation"] = "low_rank"
-    elif low_rank:
-        options["low_rank_modified_mass_matrix"] = True
     # Each chain has a core of its own, so BLAS must not start more threads.
     with threadpool_limits(1):
         trace = nutpie.sample(
@@ -77,7 +70,6 @@ def run(
             target_accept=target_accept,
             progress_bar=progress,
             save_warmup=False,
-            **options,
         )
     posterior, statistics = (
         group.to_dataset() if isinstance(group, xr.DataTree) else group

@@ -71,7 +71,12 @@ def target_for(
         _check_integrable(model, prior)
         if prior.improper:
             notes.append(f"The prior is improper, as {prior.improper}. The posterior is proper.")
-        if likelihood and active and (prior.uses_data or rule is not None):
+        if active and prior.confines:
+            notes.append(
+                f"This prior confines the canonical eigenvalues to their REML range, "
+                f"{prior.support[0]:.3g} to {prior.support[1]:.3g}, and so cuts off the intervals."
+            )
+        if likelihood and active and not prior.idle and (prior.uses_data or rule is not None):
             notes.append(
                 "The prior's centre or strength was estimated and is treated as known. That uses "
                 "the data twice, and intervals are too narrow: much so where ψ is large."

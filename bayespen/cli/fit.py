@@ -17,6 +17,7 @@ class EstimatorOptions:
     estimator: Annotated[
         str | None, option("NAME", "adaptive: shrinks by itself, with no penalty or tuning.")
     ] = None
+    draws: Annotated[int | None, option("N", "With adaptive: the draws of each chain.")] = None
 
 
 def fit(
@@ -28,11 +29,13 @@ def fit(
         raise unknown("estimator", other.estimator, ["adaptive"])
     if other.estimator and penalty != PenaltyOptions():
         raise InputError("--estimator adaptive takes no penalty, psi, tuning or rank.")
+    if other.draws is not None and not other.estimator:
+        raise InputError("--draws goes with --estimator adaptive, or with `bayespen sample`.")
     with working():
         request = penalty.request(inputs)
         model = inputs.build()
         if other.estimator:
-            result = bp.adaptive(model, seed=run.seed or 0)
+            result = bp.adaptive(model, draws=other.draws, seed=run.seed or 0)
         else:
             result = bp.fit(model, **request, rank=penalty.rank)
         results = {other.estimator or ("map" if request["penalty"] else "reml"): result}

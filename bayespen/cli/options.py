@@ -139,14 +139,23 @@ class PenaltyOptions:
     """The penalty, which is also the prior, and the rank."""
 
     penalty: Annotated[
-        str | None, option("NAME", "The penalty or prior, such as correlation-both or log-eigen.")
+        str | None,
+        option(
+            "NAME",
+            "The penalty or prior: correlation, covariance, log-eigen (each also -both), eigen, "
+            "beta-range, beta-moments(-range), beta-order(-smooth, -ascending), beta-mild, "
+            "hierarchical, inverse-wishart or lkj.",
+        ),
     ] = None
     psi: Annotated[
         str | None, option("X[,Y]", "Its strength; or two, for the genetic and residual parts.")
     ] = None
     tuning: Annotated[
         str | None,
-        option("RULE", "The rule that chooses the strength, such as CV3. Default: L5%."),
+        option(
+            "RULE",
+            "The rule that chooses the strength: L5% (default), L10%, CV3, CV5-separate and so on.",
+        ),
     ] = None
     validation: Annotated[
         Path | None, option("FILE", "Choose the strength on these other records (rule V1).")

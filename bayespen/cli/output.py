@@ -13,7 +13,9 @@ from bayespen.errors import InputError
 if TYPE_CHECKING:
     from bayespen.model import Model
 
+_RESULTS = ("reml", "map", "adaptive", "posterior")
 _FILES = (
+    *(f"{name}.nc" for name in (*_RESULTS, "study")),
     "report.html",
     "results.json",
     "estimates.csv",
@@ -91,6 +93,8 @@ def _write(
         return
     for name, result in results.items():
         bp.save(result, folder / f"{name}.nc")
+    if stale := [f"{n}.nc" for n in _RESULTS if n not in results and (folder / f"{n}.nc").exists()]:
+        say(f"Warning: {', '.join(stale)} in {folder} came from an earlier run.")
     bp.write_report(folder / "report.html", model, **results)
     try:
         prediction = bp.predict(result, model)

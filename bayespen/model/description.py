@@ -34,8 +34,8 @@ def note_readings(records: pd.DataFrame, settings: Settings, related: bool, note
     elif not related:
         notes.add(
             f"There is no relationship, so 'genetic' is the covariance between the levels of "
-            f"{settings.id!r}. If they are sires or families, give family='half-sib' or "
-            "'full-sib' to get the additive genetic covariance."
+            f"{settings.id!r}. If they are sires or families, give family='half-sib' "
+            "(--family half-sib) or 'full-sib' to get the additive genetic covariance."
         )
 
 

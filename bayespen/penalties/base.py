@@ -117,6 +117,16 @@ class Penalty:
         return MARGIN, 1.0 - MARGIN
 
     @property
+    def confines(self) -> bool:
+        """Whether the prior rules out some canonical eigenvalues that the model allows."""
+        return self.support != (MARGIN, 1.0 - MARGIN)
+
+    @property
+    def idle(self) -> bool:
+        """Whether 𝒫 is a constant for this model, as a spread or a correlation is for one trait."""
+        return False
+
+    @property
     def unpenalized(self) -> Reference:
         """The reference, which must have been set."""
         if self.reference is None:

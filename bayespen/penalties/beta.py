@@ -69,7 +69,7 @@ class _Beta(EigenvaluePenalty):
             cause = "there is only one" if values.shape[-1] == 1 else "they are all equal"
             raise NoSpreadError(
                 f"The penalty {self.name} is built on the spread of the unpenalized canonical "
-                f"eigenvalues, and {cause}. Use beta-mild or a covariance penalty."
+                f"eigenvalues, and {cause}. Use beta-mild or hierarchical."
             )
 
     def check(self) -> None:

@@ -42,6 +42,8 @@ def resolve(penalty: str | Penalty, psi: float | Sequence[float] | None = None) 
         penalty = _BY_NAME[penalty.casefold()]
     if psi is None:
         return penalty
+    if hasattr(psi, "tolist"):
+        psi = psi.tolist()
     if not isinstance(psi, Sequence) or isinstance(psi, str):
         return replace(penalty, psi=psi, psi_residual=None)
     if len(psi) != 2:

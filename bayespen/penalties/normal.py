@@ -24,10 +24,19 @@ def _spread_curvature(psi: Array, rates: Array, bends: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Eigen(EigenvaluePenalty):
-    """The spread of the canonical eigenvalues, S(λ): bending within REML."""
+class _Spread(EigenvaluePenalty):
+    """A penalty on how far apart the eigenvalues are."""
 
     _step: ClassVar[float] = 1e-6
+
+    @property
+    def idle(self) -> bool:
+        return self.unpenalized.rank == 1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Eigen(_Spread):
+    """The spread of the canonical eigenvalues, S(λ): bending within REML."""
 
     @property
     def name(self) -> str:
@@ -44,7 +53,7 @@ class Eigen(EigenvaluePenalty):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class LogEigen(EigenvaluePenalty):
+class LogEigen(_Spread):
     """The spread of the logarithms of the canonical eigenvalues, S(log λ).
 
     Parameters
@@ -54,8 +63,6 @@ class LogEigen(EigenvaluePenalty):
     """
 
     both: bool = False
-
-    _step: ClassVar[float] = 1e-6
 
     @property
     def name(self) -> str:

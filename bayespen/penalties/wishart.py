@@ -159,3 +159,8 @@ class Correlation(_Towards):
     def name(self) -> str:
         """The name that results show."""
         return "correlation-both" if self.has_residual_part else "correlation"
+
+    @property
+    def idle(self) -> bool:
+        """Whether there is no correlation to penalize."""
+        return len(self.unpenalized.traits) == 1

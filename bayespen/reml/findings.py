@@ -66,7 +66,7 @@ def conclude(
         said.append(
             "The data do not determine every covariance separately; those have no standard error."
         )
-    if penalized and penalty is not None and penalty.uses_data:
+    if penalized and penalty is not None and penalty.uses_data and not penalty.idle:
         said.append(
             "The penalty's centre was estimated and is treated as known. That uses the data "
             "twice, and standard errors are too small: much so where ψ is large."

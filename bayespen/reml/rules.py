@@ -27,6 +27,8 @@ def resolve_rule(rule: str | Rule) -> Rule:
         return LikelihoodRule(float(match[1]) / 100.0)
     if match := re.fullmatch(r"cv(\d+)(-separate)?", name):
         return CrossValidation(int(match[1]), separate=bool(match[2]))
+    if name.replace(".", "", 1).isdecimal():
+        raise InputError(f"{rule} is a strength, not a tuning rule: give it as psi.")
     if name in _NEED_MORE:
         raise InputError(f"The rule {rule} needs {_NEED_MORE[name]}.")
     raise unknown(

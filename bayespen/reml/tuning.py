@@ -76,6 +76,8 @@ class LikelihoodRule(Rule):
         elif drop < self.limit - 0.01:
             cause = "is the largest tried" if psi == self.largest else "stands before a jump"
             notes = (
-                f"ψ = {psi:.4g} {cause}; log L fell by {drop:.2f} of {self.limit:.2f} allowed.",
+                f"ψ = {psi:.4g} {cause}; log L fell by {drop:.2f} of {self.limit:.2f} allowed."
+                + " The data barely resist the penalty, so what it acts on is set by its target."
+                * (psi == self.largest),
             )
         return Choice(psi, None if family.ratio is None else psi * family.ratio, optimum, notes)

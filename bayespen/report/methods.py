@@ -90,6 +90,8 @@ def diagnosis(name: str, result: Any) -> list[str]:
     """Say in plain words whether a result can be trusted, then give its notes."""
     if isinstance(result, Fit):
         found = "The maximum was found." if result.converged else "The maximum was NOT found."
+        if result.estimator is not None:
+            found = "The estimate converged." if result.converged else "It did NOT converge."
         return [f"{name}: {sentence}" for sentence in (found, *result.notes)]
     attrs, said = result.attrs, []
     if "max_rhat" in attrs:

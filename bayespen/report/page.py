@@ -67,6 +67,8 @@ def _path(fit: Fit) -> str:
     assert fit.penalty is not None
     if engine_for(fit.model.design).operations > _COSTLY or fit._fixed.any():
         return _paragraph("The path is left out for a model this large, or with fixed covariances.")
+    if not fit.penalty.psi and fit.penalty.psi_residual:
+        return _paragraph("The path is left out, as only the residual part is penalized.")
     middle = fit.penalty.psi or 1.0
     values = [0.0, *(middle * np.geomspace(1 / 64, 64, 13))]
     try:

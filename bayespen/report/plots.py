@@ -108,8 +108,9 @@ def _density(entries: Sequence[Entry], statistic: Statistic) -> Figure:
     columns = min(size, max(3, math.ceil(math.sqrt(size))))
     rows = math.ceil(size / columns)
     figure = new_figure(max(3.1 * columns, 6), 2 * rows + 1.3)
-    for place, (label, part) in enumerate(table.groupby(labels, sort=False), 1):
-        axes = figure.add_subplot(rows, columns, place)
+    grid = figure.add_gridspec(rows, columns, wspace=0.08)
+    for place, (label, part) in enumerate(table.groupby(labels, sort=False)):
+        axes = figure.add_subplot(grid[place])
         estimates = dict(zip(part["result"], part["estimate"], strict=True))
         for index, entry in enumerate(entries):
             colour = series(index)["color"]

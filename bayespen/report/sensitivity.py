@@ -69,7 +69,9 @@ class Sensitivity(Printable):
         middle = self._table[self._table["middle"]].groupby(_KEYS, sort=False)
         table = table.join(middle[["prior_sensitivity", "likelihood_sensitivity"]].mean())
         felt = table["prior_sensitivity"] >= _SENSITIVE
-        led = (table["shift"] >= 1.0) | (felt & (table["likelihood_sensitivity"] < _SENSITIVE))
+        # With much data a shift of a standard deviation can still be too small to care about.
+        far = (table["shift"] >= 1.0) & (table["highest"] - table["lowest"] >= 0.1)
+        led = far | (felt & (table["likelihood_sensitivity"] < _SENSITIVE))
         shared = felt | (table["shift"] >= 0.5)
         return table.assign(determined_by=np.select([led, shared], ["prior", "both"], "data"))
 

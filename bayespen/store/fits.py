@@ -80,6 +80,11 @@ def _penalty_from(values: dict[str, Any]) -> Penalty:
 
 
 def _rule_values(rule: Any) -> dict[str, Any]:
+    if getattr(tuning, type(rule).__name__, None) is not type(rule):
+        raise InputError(
+            f"A fit tuned by your own rule {type(rule).__name__} cannot be saved. Save "
+            "fit(model, tuned.penalty), which has the same ψ."
+        )
     options = {f.name: getattr(rule, f.name) for f in fields(rule)}
     models = {name: model_values(v) for name, v in options.items() if isinstance(v, Model)}
     return {"class": type(rule).__name__, "options": {**options, **models}}

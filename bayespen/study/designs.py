@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import xarray as xr
+
 from bayespen.display import count
 from bayespen.errors import InputError
 from bayespen.model import Model
@@ -17,6 +19,8 @@ def setting_of(
     if isinstance(cases, Fit):
         design = cases.model if design is None else design
         cases = [Case("fitted", cases._matrices)]
+    elif isinstance(cases, xr.DataTree):
+        raise InputError("The cases are draws. Give a fit, such as reml.nc or map.nc.")
     populations = resolve_cases(cases)
     if design is not None and not isinstance(design, Model):
         data = simulate(design, *populations[0].matrices[[0, -1]], seed=0)

@@ -56,7 +56,8 @@ def _fingerprint(plan: Plan) -> str:
     ]
     with np.printoptions(threshold=10**9, precision=17):
         described = repr((version("bayespen"), methods, plan.intervals, plan.seed))
-    return joblib.hash([described, design])
+    held = [m.penalty.reference.matrices for m in plan.methods if m.penalty and m.penalty.reference]
+    return joblib.hash([described, design, *held])
 
 
 def _stored(file: Path) -> Block | None:

@@ -144,3 +144,11 @@ def test_the_sensitivity_command(tmp_path, capsys):
     assert outputs[0] == outputs[1]
     assert len(outputs[0]["priors"]) == 4 and outputs[0]["conclusion"]
     assert (tmp_path / "out" / "comparison.png").exists()
+
+
+def test_a_range_prior_owns_up_to_its_walls(model):
+    options = {"draws": 200, "chains": 2, "seed": 1, "workers": 1, "progress": False}
+    result = quietly(bp.sensitivity, model, ["beta-moments-range"], psi=[2.0], **options)
+    base, walled = result.posteriors.values()
+    assert "confines" in walled.attrs["notes"] and "confines" not in base.attrs["notes"]
+    assert (result.verdicts.loc["canonical_eigenvalues", "determined_by"] != "data").any()

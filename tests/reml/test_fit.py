@@ -156,3 +156,10 @@ def test_fitting_does_not_import_the_sampler():
         "assert not {'pymc', 'nutpie', 'pytensor'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_psi_may_be_a_numpy_array():
+    model = random_model(1)
+    assert bp.fit(model, "correlation-both", psi=np.array([2.0, 3.0])).penalty.psi_residual == 3
+    with pytest.raises(bp.InputError, match="0 or more"):
+        bp.fit(model, "eigen", psi=np.array(-2.0))

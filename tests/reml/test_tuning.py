@@ -85,8 +85,10 @@ def test_the_search_survives_awkward_curves(drop, expected):
 
 
 def test_a_limit_that_is_never_reached_is_reported():
-    fit = bp.fit(half_sib_model(sample(3), ["t0"]), "log-eigen")
+    fit = bp.fit(half_sib_model(sample(3)), "log-eigen", tuning="L0.0000001%")
     assert fit.penalty.psi == 1000 and "largest tried" in str(fit)
+    (note,) = bp.fit(half_sib_model(sample(3), ["t0"]), "correlation-both").notes
+    assert "has no effect" in note
 
 
 def test_validation_rules_find_the_best_of_a_fine_grid(model):
