@@ -24,22 +24,25 @@ from bayespen.reml.tuning import LARGEST
 from bayespen.statistics.points import entropy_estimate
 from bayespen.statistics.variables import as_dataset, matrices_of
 
-PRIOR = Hierarchical(strength=10.0, spread=0.7)
+PRIOR = Hierarchical(strength=14.0, spread=0.7)
 PENALTY = Correlation(terms=("genetic", "residual"))
-_WEIGHT = 0.6
+_WEIGHT = 0.45
+_COST_PER_CORRELATION = 0.3
+_STRETCH = 0.15
 
 
 def combine(bayes: Array, family: Family) -> Optimum:
     """Average entropy-loss estimates under `PRIOR` with the modes of a `PENALTY` family.
 
-    The mode may cost one unit of log L for each trait. Only ``matrices`` is of the average.
+    Only ``matrices`` in the result is of the average.
     """
-    mode = within_limit(family, float(bayes.shape[-1]), LARGEST)[1]
+    pairs = bayes.shape[-1] * (bayes.shape[-1] - 1) / 2
+    mode = within_limit(family, max(1.0, _COST_PER_CORRELATION * pairs), LARGEST)[1]
     mean = _WEIGHT * mode.matrices + (1.0 - _WEIGHT) * bayes
-    # Each Bayes estimate errs low, so their sum is a poor P. The other terms are stretched by the
-    # root of the matrix that would take that sum to the mode's P, which is well determined.
+    # Each Bayes estimate errs low, so their sum is a poor P. The other terms are stretched
+    # part of the way to the mode's P; going further would cost more in E than it gains.
     ratios, vectors = canonical(mode.matrices.sum(axis=1), mean.sum(axis=1))
-    stretch = np.linalg.solve(transpose(vectors), transpose(vectors * ratios[:, None] ** 0.25))
+    stretch = np.linalg.solve(transpose(vectors), transpose(vectors * ratios[:, None] ** _STRETCH))
     mean[:, 1:] = stretch[:, None] @ mean[:, 1:] @ transpose(stretch)[:, None]
     return mode._replace(matrices=symmetrize(mean))
 
@@ -51,7 +54,7 @@ def adaptive(
 
     The estimate is a weighted mean of two: the entropy-loss Bayes estimate under a hierarchical
     Beta prior on the canonical eigenvalues, and the ``correlation-both`` estimate at the ψ that
-    lowers log L by the number of traits. It sees only the data.
+    lowers log L by 0.3 for each pair of traits, and by at least 1. It sees only the data.
 
     Parameters
     ----------

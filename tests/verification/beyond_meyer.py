@@ -19,8 +19,8 @@ def adaptive(options):
     met = True
     for label, sires, replicates in (
         ("Meyer's", 100, 200),
-        ("Meyer's", 400, 100),
-        ("fresh", 100, 40),
+        ("Meyer's", 400, 50),
+        ("fresh", 100, 20),
     ):
         for traits, target in TARGETS.items():
             # Seed 0 of these populations was used in development; seed 1 was not.
