@@ -85,7 +85,8 @@ class PenaltyPath(Printable):
         panels[0].axhline(limit, color="0.5", linestyle="--", label="L5% limit")
         panels[0].set_ylim(0, min(max(data["drop"].max().item(), limit) * 1.1, 10 * limit))
         panels[0].legend(frameon=False, loc="upper left")
-        panels[0].set_xscale("symlog", linthresh=psi[psi > 0].min(initial=1.0), linscale=0.5)
+        decade = 10.0 ** np.floor(np.log10(psi[psi > 0].min(initial=1.0)))
+        panels[0].set_xscale("symlog", linthresh=decade, linscale=0.7)
         panels[0].set_xlim(psi[0], max(psi[-1], psi[0] + 1e-6))
         chosen = "" if self.penalty.psi is None else "; the dotted line is the fit's ψ"
         figure.supxlabel(f"ψ of {style.literal(self.penalty.name)}{chosen}", fontsize=11)

@@ -105,7 +105,7 @@ def _density(entries: Sequence[Entry], statistic: Statistic) -> Figure:
     if not draws:
         raise InputError("A density needs draws. Add a posterior, or plot a forest.")
     size = labels.nunique()
-    columns = min(size, max(3, math.ceil(math.sqrt(size))))
+    columns = min(size, 3 if size <= 9 else 4)
     rows = math.ceil(size / columns)
     figure = new_figure(max(3.1 * columns, 6), 2 * rows + 1.3)
     grid = figure.add_gridspec(rows, columns, wspace=0.08)
