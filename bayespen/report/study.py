@@ -57,7 +57,7 @@ class Study(Printable):
         )
         for name in STATISTICS:
             true = data[f"true_{name}"]
-            found[f"bias_{name}"] = abs(data[f"mean_{name}"] - true).mean(true.dims[-1])
+            found[f"bias_{name}"] = abs(data[f"mean_{name}"] - true).mean(true.dims[-1:])
         if not by_case:
             worst, failed = found["prial"].min("case"), found["failed"].sum("case")
             found = found.mean("case").assign(worst_case=worst, failed=failed)
@@ -97,7 +97,7 @@ class Study(Printable):
                     row[str(name)] = values.to_series().to_dict()
                 elif not values.dims:
                     row[str(name)] = values
-            shares = one["coverage"].to_pandas().dropna(how="all")
+            shares = one["coverage"].to_series().unstack().dropna(how="all")
             rows.append({**row, "coverage": shares.to_dict("index")})
         cases = self._data["case"]
         settings = {key: self._data.attrs[key] for key in ("design", "replicates", "seed")}
@@ -245,6 +245,6 @@ def run_study(
         Plan(layout, methods, intervals, seed), populations, replicates, workers, folder, progress
     )
     truths = json.dumps({case.name: case.matrices.tolist() for case in populations})
-    options = [jsonable(m.penalty.options()) if m.penalty else {} for m in methods]
+    options: list[Any] = [jsonable(m.penalty.options()) if m.penalty else {} for m in methods]
     data = data.assign_attrs(truths=truths, penalty_options=json.dumps(options, default=str))
     return Study(data.assign_attrs(design=described, replicates=int(replicates), seed=seed))

@@ -28,7 +28,7 @@ class Task(NamedTuple):
 
     case: Case
     first: int
-    count: int
+    size: int
 
 
 def statistics_of(matrices: Array, genetic_scale: float = 1.0) -> dict[str, Array]:
@@ -68,7 +68,7 @@ class Plan:
 
     def records(self, task: Task, purpose: int = 0) -> Array:
         """Simulate the task's data sets; another ``purpose`` gives independent ones."""
-        truth, numbers = task.case.matrices, range(task.first, task.first + task.count)
+        truth, numbers = task.case.matrices, range(task.first, task.first + task.size)
         rngs = [np.random.default_rng(self._seed(task.case, k, purpose)) for k in numbers]
         if not isinstance(self.design, tuple):
             return np.array([draw_values(self.design.design, truth, rng) for rng in rngs])
@@ -98,9 +98,9 @@ class Plan:
         quick, found = self.quick, {}
         if any(quick):
             together = Together(y, other, truth, seeds[0])
-            found = {m: together.apply(self.methods[m]) for m in np.flatnonzero(quick)}
+            found = {m: together.apply(self.methods[m]) for m in range(len(quick)) if quick[m]}
         covered = np.zeros((len(quick), len(INTERVALS), len(STATISTICS), 2))
-        slow, each = np.flatnonzero(np.logical_not(quick)), []
+        slow, each = [m for m in range(len(quick)) if not quick[m]], []
         for k in range(len(y) if len(slow) else 0):
             model, second = self.model(y[k]), None if other is None else self.model(other[k])
             each.append(
@@ -118,7 +118,8 @@ class Plan:
                         )
                         covered[m, INTERVALS.index(kind), s] += inside.sum(), inside.size
         for m, column in zip(slow, zip(*each, strict=True), strict=True):
-            found[m] = Estimate(*(np.array([estimate[k] for estimate in column]) for k in range(3)))
+            matrices, psi, converged, _ = zip(*column, strict=True)
+            found[m] = Estimate(np.array(matrices), np.array(psi), np.array(converged))
         return [found[m] for m in range(len(quick))], covered
 
     def __call__(self, task: Task) -> dict[str, Array]:

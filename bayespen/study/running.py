@@ -99,7 +99,7 @@ def run(
         "tuning": [m.tuning or "" for m in plan.methods],
     }
     coords = {name: ("method", values) for name, values in described.items()}
-    return joined.assign_coords(case=[case.name for case in cases], **coords)
+    return joined.assign_coords({"case": [case.name for case in cases], **coords})
 
 
 def _gather(plan: Plan, case: Case, blocks: list[Block]) -> xr.Dataset:

@@ -55,9 +55,9 @@ class _Interior:
             inside = problem.space.is_inside(guess)
             points[inside] = guess[inside]
         penalty = replace(self.general.penalty.take(index), psi=psi)
-        arguments = penalty.arguments[:3]  # type: ignore[attr-defined]
+        places, targets, weights, _ = penalty.arguments  # type: ignore[attr-defined]
         design = np.array([samples.freedom, samples.loads])
-        rounds = descend(points, samples.squares[index], design, *arguments, rough)
+        rounds = descend(points, samples.squares[index], design, places, targets, weights, rough)
         found = samples.optimum(index, points, rounds > 0, rounds)
         if len(rest := np.flatnonzero(rounds == 0)):
             keep(
@@ -132,7 +132,8 @@ def _minimize(
     best, converged, rounds = values.copy(), np.zeros(count, bool), np.zeros(count, int)
     index, length, caution = np.arange(count), np.ones(count), np.full(count, 0.1)
     smooth = profile.penalty is None or profile.penalty.smooth() is profile.penalty
-    state, identity = (values.copy(), *profile.at(values)), np.eye(size)
+    state: tuple[Array, ...] = (values.copy(), *profile.at(values))
+    identity = np.eye(size)
     if not (valid := np.isfinite(state[1])).all():
         values = np.where(valid[:, None], values, fallback)
         state = (values, *profile.at(values))
