@@ -26,8 +26,8 @@ class Evaluation(NamedTuple):
 class Engine(Protocol):
     """A map from covariance matrices to the REML log likelihood and its derivatives.
 
-    Matrices are (..., terms, q, q) in the data's units: genetic first, residual last. An engine
-    keeps no state between calls, so threads can share one.
+    Matrices are (..., terms, q, q) in the data's units: genetic first, residual last. Threads can
+    share an engine.
     """
 
     @property

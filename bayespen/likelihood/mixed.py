@@ -85,6 +85,7 @@ class MixedModelEngine:
     """The engine for missing traits, further random terms and large pedigrees."""
 
     knows_hessian = False
+    latest: tuple[bytes, list[Array]] | None = None
 
     def __init__(
         self, design: Design, centred: Centred, equations: Equations, solver: Solver
@@ -204,4 +205,9 @@ class MixedModelEngine:
 
     def evaluate(self, matrices: Array, observed: Array | float = 0.0) -> Evaluation:
         """Return the log likelihood, its gradient and the average information."""
-        return Evaluation(*self._each(matrices, inform=True))
+        # Standard errors and warm starts ask again for the point where a fit ended.
+        key, latest = matrices.tobytes(), self.latest
+        if latest is None or latest[0] != key:
+            latest = self.latest = key, self._each(matrices.reshape(-1, *matrices.shape[-3:]), True)
+        lead = matrices.shape[:-3]
+        return Evaluation(*(part.reshape(lead + part.shape[1:]).copy() for part in latest[1]))

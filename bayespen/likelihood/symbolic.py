@@ -55,42 +55,40 @@ def _eliminate(
     return order, sparse.csc_array(pattern, shape=(count, len(early)))
 
 
-def _postorder(parents: list[int], heights: list[int]) -> Array:
-    """Renumber a tree so that each node directly follows its child with the most rows."""
-    count = len(parents)
-    sizes, heavy = [1] * (count + 1), [-1] * (count + 1)
-    for node, parent in enumerate(parents):
-        sizes[parent] += sizes[node]
-        if heavy[parent] < 0 or heights[node] >= heights[heavy[parent]]:
-            heavy[parent] = node
-    place, free = [count] * (count + 1), [0] * (count + 1)
-    for node in range(count, -1, -1):
-        if node < count:
-            parent = parents[node]
-            if heavy[parent] == node:
-                place[node] = place[parent] - 1
-            else:
-                place[node] = free[parent]
-                free[parent] -= sizes[node]
-        free[node] = place[node] - 1 - sizes[heavy[node]]
-    return np.array(place[:-1], dtype=np.intp)
+def _arrange(parents: list[int], heights: list[int], least: int) -> tuple[Array, int]:
+    """Order the elimination tree's nodes; return them, and how many come first as leaves.
 
-
-def _supernodes(parents: list[int], heights: list[int], least: int) -> Array:
-    """Join each column to its parent while few stored entries are zeros; return the starts.
-
-    A run begins only at a column of ``least`` rows or more: shorter ones are quicker alone.
+    Leaves have under ``least`` rows, as have all their descendants. The rest follow in postorder,
+    with the tallest child last, so that any subtree's top can become one supernode.
     """
-    first, true = [0], 0
-    for column in range(len(parents) - 1):
-        true += heights[column] + 1
-        width, below = column + 2 - first[-1], heights[column + 1]
-        stored = width * (width + 1) // 2 + width * below
-        short = width == 2 and heights[column] < least
-        if short or parents[column] != column + 1 or true + below + 1 < 0.85 * stored:
+    count = len(parents)
+    children: dict[int, list[int]] = {count: []}
+    leaves = []
+    for node, parent in enumerate(parents):
+        if heights[node] >= least or node in children:
+            children.setdefault(parent, []).append(node)
+        else:
+            leaves.append(node)
+    backwards, stack = [], [count]
+    while stack:
+        backwards.append(stack.pop())
+        stack += sorted(children.get(backwards[-1], ()), key=heights.__getitem__)
+    return np.array(leaves + backwards[:0:-1], dtype=np.intp), len(leaves)
+
+
+def _supernodes(parents: list[int], heights: list[int], leaves: int, count: int) -> Array:
+    """Join columns to their ancestors, from the final dense block down; return the starts.
+
+    Scattering a column's update costs about ten times as much as making it within a panel, so a
+    column joins even if half of what it then stores are zeros.
+    """
+    first, below = [count], 0
+    for column in range(len(parents) - 1, leaves - 1, -1):
+        stored = first[-1] - column - 1 + below
+        if parents[column] >= first[-1] or 2 * heights[column] < stored:
             first.append(column + 1)
-            true = 0
-    return np.array([*first, len(parents)])
+            below = heights[column]
+    return np.unique([*range(leaves + 1), *first])
 
 
 @kernel
@@ -131,15 +129,14 @@ def analyse(
         8.0 * traits**2 * (factor.nnz + (count - early) ** 2),
         f"Factorizing {count * traits:,} mixed-model equations",
     )
-    heights, parents = np.diff(factor.indptr), np.full(early, early)
+    heights, parents = np.diff(factor.indptr), np.full(early, count)
     if factor.nnz:
         parents[heights > 0] = np.minimum.reduceat(factor.indices, factor.indptr[:-1][heights > 0])
-    # The dense block stays last, as one supernode, and stands for the root of the tree.
-    parents = np.minimum(parents, early)
-    place = np.append(_postorder(parents.tolist(), heights.tolist()), np.arange(early, count))
-    source = np.argsort(place[:early])
-    parents = np.append(place[:early], early)[parents[source]]
-    first = np.unique([*_supernodes(parents.tolist(), heights[source].tolist(), least), count])
+    # The dense block stays last, and stands for the root of the tree.
+    source, leaves = _arrange(np.minimum(parents, early).tolist(), heights.tolist(), least)
+    place = np.append(np.argsort(source), np.arange(early, count))
+    parents = np.append(place, count)[parents[source]]
+    first = _supernodes(parents.tolist(), heights[source].tolist(), leaves, count)
     last = factor[:, source[first[1:][first[1:] <= early] - 1]]
     starts = np.pad(last.indptr, (0, len(first) - len(last.indptr)), "edge")
     below = sparse.csc_array(

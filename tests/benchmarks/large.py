@@ -21,7 +21,6 @@ def animal_model():
     square = np.random.default_rng(0).random((side, side))
     product = best_times(lambda: square @ square, repeats=2)[0]
     error = np.abs((fit.genetic - truth(5)[0]) / fit.standard_errors["genetic"]).max(axis=None)
-    # The standard errors take one more evaluation, which is charged to the iterations.
     return fit.converged, fit.iterations, setup, seconds, product, engine.operations, error
 
 
