@@ -28,7 +28,7 @@ def test_json_and_files_hold_the_fit(run, files, tmp_path):
         "results.json",
         "estimates.csv",
         "comparison.png",
-        "reml.nc",
+        "map.nc",
         "breeding_values.csv",
         "fixed_effects.csv",
     }
