@@ -12,7 +12,7 @@ from bayespen.arrays import Array, diagonal
 from bayespen.kernels.lapack import solve_positive
 from bayespen.penalties import Correlation, Covariance, EigenvaluePenalty, Penalty
 from bayespen.penalties.base import MARGIN
-from bayespen.reml.optimizer import ROUGH, Optimum
+from bayespen.reml.optimizer import ROUGH, TOLERANCE, Optimum
 from bayespen.reml.search import Family, Penalized, keep
 from bayespen.study.balanced import Samples
 from bayespen.study.interior import descend
@@ -157,6 +157,7 @@ def _minimize(
         gain = -0.25 * (step * slopes).sum(axis=1)
         # So close to the minimum, one more step needs no evaluation to be trusted.
         close = gain < (ROUGH if rough else 1e-6) * (1.0 if smooth else 0.01)
+        close &= (gain < TOLERANCE) | rough | ~held.any(axis=1)
         good = close | ((length < 1e-6) & (gain < 1e-5))
         done = good | (length < 1e-6) | np.isnan(gain)
         best[index] = np.clip(values + np.where(close[:, None], step, 0.0), MARGIN, 1.0 - MARGIN)
@@ -167,7 +168,9 @@ def _minimize(
             keep = np.flatnonzero(~done)
             profile, state = profile.take(keep), tuple(part[keep] for part in state)
             index, length, caution, step = index[keep], length[keep], caution[keep], step[keep]
-        trial = np.clip(state[0] + length[:, None] * step, MARGIN, 1.0 - MARGIN)
+        # At the lower limit a penalty on logarithms is so stiff that the way back is slow.
+        least = np.maximum(0.1 * state[0], MARGIN)
+        trial = np.clip(state[0] + length[:, None] * step, least, 1.0 - MARGIN)
         found = (trial, *profile.at(trial))
         fell = found[1] <= state[1] + 0.02 * ((trial - state[0]) * state[2]).sum(axis=1) + 1e-9
         for old, new in zip(state, found, strict=True):

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayespen as bp
+from bayespen.likelihood import engine_for
 from tests.samples import half_sib_model, half_sibs, random_model
 from tests.textbook import Textbook
 
@@ -41,7 +42,7 @@ def test_a_structured_fit_is_the_textbook_maximum(engine, penalty, structure):
         return np.array([genetic, root @ root.T]) * np.outer(scale, scale)
 
     rival = max(climb(lambda x: objective(build(x)), [0.5, s, 0.7, 0, 0.7]) for s in (0.5, -0.5))
-    assert fit.converged and fit._engine == engine and fit.n_parameters == 5
+    assert fit.converged and engine_for(fit.model.design).name == engine and fit.n_parameters == 5
     assert objective(fit._matrices) == pytest.approx(rival, abs=5e-3)
     if "rank" in structure:
         assert abs(fit.genetic_correlation.iloc[0, 1]) == pytest.approx(1)
