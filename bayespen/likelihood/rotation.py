@@ -31,12 +31,7 @@ def by_size(labels: Array) -> Iterator[Array]:
 
 def _pedigree_blocks(pedigree: Pedigree, used: Array) -> Blocks | None:
     """Split a pedigree into unrelated families, if they are small, and relate their members."""
-    count = len(pedigree)
-    parents = np.stack([pedigree.sire, pedigree.dam])
-    known = parents >= 0
-    links = sparse.csr_array(
-        (np.full(known.sum(), 0.5), (known.nonzero()[1], parents[known])), shape=(count, count)
-    )
+    count, links = len(pedigree), pedigree._halves()
     labels = connected_components(links, directed=False)[1]
     if np.bincount(labels[used]).max() > _LARGEST_FAMILY:
         return None

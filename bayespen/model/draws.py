@@ -28,13 +28,7 @@ def square_root(covariance: Array) -> Array:
 
 def _drop_genes(pedigree: Pedigree, deviates: Array) -> Array:
     """Give each individual the mean of its parents plus a Mendelian deviation."""
-    size = len(pedigree)
-    parents, own = np.concatenate([pedigree.sire, pedigree.dam]), np.tile(np.arange(size), 2)
-    known = parents >= 0
-    halves = sparse.csr_array(
-        (np.full(known.sum(), 0.5), (own[known].astype(np.intc), parents[known].astype(np.intc))),
-        shape=(size, size),
-    )
+    size, halves = len(pedigree), pedigree._halves()
     mendelian = np.sqrt(pedigree.mendelian_variances)[:, None] * deviates
     return spsolve_triangular(sparse.eye_array(size, format="csr") - halves, mendelian)
 

@@ -132,6 +132,14 @@ class Pedigree(Frozen):
             values[start : start + _BLOCK] = part._times(work)[positions].T
         return RelationshipMatrix._trusted(ids=labels, values=values, genetic_scale=1.0)
 
+    def _halves(self) -> sparse.csr_array:
+        """Return the matrix that gives each individual half of each known parent."""
+        parents = np.stack([self.sire, self.dam])
+        known = parents >= 0
+        # SciPy's triangular solver takes only C integers as indices.
+        places = known.nonzero()[1].astype(np.intc), parents[known].astype(np.intc)
+        return sparse.csr_array((np.full(known.sum(), 0.5), places), shape=(len(self), len(self)))
+
     def _times(self, values: Array) -> Array:
         """Return A times a matrix, without forming A."""
         work = np.zeros((len(self) + 1, values.shape[1]))

@@ -1,7 +1,6 @@
 """Divide records into folds that keep families whole."""
 
 import numpy as np
-from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
@@ -16,15 +15,11 @@ _CLUSTERS_PER_FOLD = 5
 
 def _pedigree_families(pedigree: Pedigree, codes: Array, folds: int) -> Array:
     """Return unrelated families, or if one of those would overfill a fold, half-sib groups."""
-    parents = np.stack([pedigree.sire, pedigree.dam])
-    known, size = parents >= 0, len(pedigree)
-    links = sparse.coo_array(
-        (np.ones(known.sum()), (known.nonzero()[1], parents[known])), shape=(size, size)
-    )
-    components = connected_components(links, directed=False)[1][codes]
+    components = connected_components(pedigree._halves(), directed=False)[1][codes]
     if np.bincount(components).max() <= len(codes) / folds:
         return components
-    return np.where(known[0], parents[0], np.where(known[1], parents[1], np.arange(size)))[codes]
+    dam_or_self = np.where(pedigree.dam >= 0, pedigree.dam, np.arange(len(pedigree)))
+    return np.where(pedigree.sire >= 0, pedigree.sire, dam_or_self)[codes]
 
 
 def _clusters(related: Array, codes: Array, folds: int) -> Array:

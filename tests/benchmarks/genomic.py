@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,23 +15,9 @@ from bed_reader import open_bed
 from threadpoolctl import threadpool_limits
 
 import bayespen as bp
-from tests.benchmarks.harness import Ratio
+from tests.benchmarks.harness import Check, Ratio
 
 LINES, MARKERS = 3_500, 50_000
-
-
-@dataclass(frozen=True)
-class Peak:
-    gigabytes: float
-    most: float
-
-    @property
-    def met(self):
-        return self.gigabytes < self.most
-
-    def __str__(self):
-        verdict = "met" if self.met else "MISSED"
-        return f"peak memory {self.gigabytes:.2f} GB; target under {self.most:g}: {verdict}"
 
 
 def write_bed(path):
@@ -71,7 +56,7 @@ def run():
             for job in ("ours", "bare")
         )
     yield Ratio(f"{LINES:,} individuals × {MARKERS:,} markers", ours, "W @ W.T", bare, 2)
-    yield Peak(peak, 1)
+    yield Check(f"peak memory {peak:.2f} GB; target under 1", peak < 1)
 
 
 if __name__ == "__main__":
