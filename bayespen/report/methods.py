@@ -39,8 +39,9 @@ def _relationships(model: Model) -> str:
 def _fit(fit: Fit) -> str:
     if fit.estimator is not None:
         return (
-            "The adaptive estimate averaged a Bayes estimate under a hierarchical prior on the "
-            "canonical eigenvalues with a REML estimate penalized on correlations (Meyer 2011)."
+            "The adaptive estimate averaged a Bayes estimate under hierarchical priors on the "
+            "canonical eigenvalues and the residual correlations with a REML estimate penalized "
+            "on correlations (Meyer 2011)."
         )
     if fit.penalty is None:
         return "Plain REML estimates have standard errors from the average information."

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayespen.arrays import Array
-from bayespen.bayes.adaptive import PENALTY, PRIOR, adaptive, combine
+from bayespen.bayes.adaptive import PENALTY, PRIOR, adaptive, combine, weigh
 from bayespen.errors import BayespenWarning, InputError
 from bayespen.model import Model
 from bayespen.penalties.base import NoSpreadError, Penalty
@@ -33,7 +33,7 @@ from bayespen.reml.validation import (
 from bayespen.statistics.points import point_estimate
 from bayespen.statistics.variables import SAMPLE, as_dataset, matrices_of
 from bayespen.study.balanced import Samples
-from bayespen.study.gibbs import entropy_estimates
+from bayespen.study.gibbs import inverse_draws
 from bayespen.study.methods import Method
 from bayespen.study.shortcuts import family_of
 
@@ -103,7 +103,8 @@ class Together:
         """Return a method's estimates for all replicates."""
         psi, optimum = np.full(len(self.y), np.nan), self.samples.problem.unpenalized
         if method.estimator == "adaptive":
-            bayes = entropy_estimates(self.samples, PRIOR, np.random.default_rng(self.seed))
+            draws = inverse_draws(self.samples, PRIOR, np.random.default_rng(self.seed))
+            bayes = np.array([weigh(each)[0] for each in draws])
             optimum = combine(bayes, family_of(self.samples, PENALTY))
         elif method.penalty is not None:
             psi, optimum = self._tuned(method.penalty, method.rule)

@@ -7,6 +7,7 @@ conditional distribution (Liu and Sabatti 2000).
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -55,10 +56,10 @@ def _move_vectors(state: Array, precisions: Array) -> None:
 def _chain(
     sums: Array, values: Array, freedom: Array, slopes: Array, prior: tuple[Array, Array], seed: int
 ) -> Array:
-    """Return the means of G⁻¹ and E⁻¹ in the frame where the sums of squares are diagonal."""
+    """Return draws of G⁻¹ and E⁻¹ in the frame where the sums of squares are diagonal."""
     np.random.seed(seed)
     size, total, (exponents, log_weights) = len(values), freedom[0] + freedom[1], prior
-    state, means = np.zeros((3, size, size)), np.zeros((2, size, size))
+    state, draws = np.zeros((3, size, size)), np.zeros((_SWEEPS, 2, size, size))
     precisions, component = np.empty((2, size)), len(log_weights) // 2
     for i in range(size):
         state[0, i, i], state[1, i, i], state[2, i, i] = 1.0, sums[0, i], sums[1, i]
@@ -100,16 +101,18 @@ def _chain(
             for a in range(size):
                 genetic, residual = state[0, i, a] / values[i], state[0, i, a] / (1.0 - values[i])
                 for b in range(size):
-                    means[0, a, b] += genetic * state[0, i, b] / _SWEEPS
-                    means[1, a, b] += residual * state[0, i, b] / _SWEEPS
-    return means
+                    draws[sweep - _WARM_UP, 0, a, b] += genetic * state[0, i, b]
+                    draws[sweep - _WARM_UP, 1, a, b] += residual * state[0, i, b]
+    return draws
 
 
-def entropy_estimates(samples: Samples, prior: Hierarchical, rng: np.random.Generator) -> Array:
-    """Return (E[G⁻¹])⁻¹ and (E[E⁻¹])⁻¹ for each sample."""
+def inverse_draws(
+    samples: Samples, prior: Hierarchical, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield for each sample its posterior draws of G⁻¹ and E⁻¹, as (draws, 2, q, q)."""
     vectors, _, sums = samples.frame
     starts = 0.7 * samples.reference.eigenvalues + 0.1
     shared = samples.freedom, samples.loads - 1.0, tuple(prior.mixture(starts.shape[1]))
-    seeds = rng.integers(2**31, size=len(starts))
-    means = [_chain(sums[:, k].copy(), starts[k].copy(), *shared, s) for k, s in enumerate(seeds)]  # type: ignore[arg-type]
-    return np.linalg.inv(vectors[:, None] @ np.array(means) @ vectors.swapaxes(1, 2)[:, None])
+    for k, seed in enumerate(rng.integers(2**31, size=len(starts))):
+        draws = _chain(sums[:, k].copy(), starts[k].copy(), *shared, seed)  # type: ignore[arg-type]
+        yield vectors[k] @ draws @ vectors[k].T

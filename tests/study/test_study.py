@@ -2,9 +2,10 @@ import json
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import integrate, linalg
 
 import bayespen as bp
+from bayespen.bayes.adaptive import weigh
 from bayespen.cli import main
 from bayespen.penalties.names import MEYER
 from bayespen.study import running
@@ -69,6 +70,20 @@ def test_the_fast_adaptive_estimate_equals_the_sampled_one():
     assert fit.converged and "Adaptive" in str(fit) and fit.aic is None
     errors = np.array([matrix.to_numpy() for matrix in fit.standard_errors.values()])
     assert np.abs((repeats[0] - fit._matrices) / errors).max() < 0.15
+
+
+def test_the_adaptive_weights_are_an_lkj_kernel_mixed_over_its_shape():
+    r = np.linspace(-0.9, 0.9, 25)
+    draws = np.array([[np.eye(2), [[4.0, 6.0 * x], [6.0 * x, 9.0]]] for x in r])
+    mixed = [
+        integrate.quad(lambda n, x=x: np.exp(-n / 200) * (1 - x * x) ** n, 0, np.inf) for x in r
+    ]
+    expected = np.transpose(mixed)[0]
+    expected = np.minimum(expected, 5 * expected.mean())
+    estimate, weights = weigh(np.linalg.inv(draws))
+    np.testing.assert_allclose(weights, expected / expected.sum(), rtol=1e-6)
+    variance = 1 / np.average(1 / (1 - r**2), weights=expected)
+    np.testing.assert_allclose(estimate, [np.eye(2), np.diag([4, 9]) * variance], atol=1e-6)
 
 
 def test_adaptive_works_with_gaps_and_further_terms(tmp_path, capsys):

@@ -23,8 +23,8 @@ def adaptive(options):
         ("fresh", 100, 20),
     ):
         for traits, target in TARGETS.items():
-            # Seed 0 of these populations was used in development; seed 1 was not.
-            cases = meyer_cases(traits) if label == "Meyer's" else populations(traits, 40, seed=1)
+            # None of the populations at this seed was used in development.
+            cases = meyer_cases(traits) if label == "Meyer's" else populations(traits, 40, seed=10)
             study = bp.run_study(
                 cases,
                 "correlation-both",
@@ -46,7 +46,7 @@ def posterior(options):
     kinds = ["map", "posterior-mean", "posterior-entropy"]
     print(
         bp.run_study(
-            meyer_cases(5)[::5], priors, (), kinds, replicates=10, intervals=True, **options
+            meyer_cases(5)[::5], priors, (), kinds, replicates=20, intervals=True, **options
         )
     )
     return True
