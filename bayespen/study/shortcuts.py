@@ -20,7 +20,7 @@ from bayespen.study.interior import descend
 
 def family_of(samples: Samples, penalty: Penalty) -> Family:
     """Return the samples' penalized estimates as a function of ψ."""
-    penalty = replace(penalty, reference=samples.reference)
+    penalty = replace(penalty, reference=penalty.reference or samples.reference)
     towards_p = str(getattr(penalty, "target", None)) == "phenotypic"
     if isinstance(penalty, EigenvaluePenalty) or (type(penalty) is Covariance and towards_p):
         return _Canonical(samples, penalty)
@@ -218,7 +218,7 @@ class _Canonical:
         guess: Array | None,
         rough: bool = False,
     ) -> Optimum:
-        profile, plain = self._profile(index, psi), self.samples.reference.eigenvalues[index]
+        profile, plain = self._profile(index, psi), self.penalty.unpenalized.eigenvalues[index]
         safe = values = 0.7 * plain + 0.3 * plain.mean(axis=1, keepdims=True)
         if start is not None:
             parts = self._along(index, start)

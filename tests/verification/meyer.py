@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayespen as bp
-from tests.verification import meyer_figures
+from tests.verification import meyer_figures, meyer_folds
 from tests.verification.meyer_published import BIASED, PENALTIES, RULES, TABLE_3, TABLE_4, TABLE_5
 
 SIRES = (50, 100, 150, 200, 300, 400, 600, 1000)
@@ -87,6 +87,13 @@ def table_3(runs):
     return beyond == 0 and median <= 1
 
 
+def folds(runs):
+    found = meyer_folds.pooled_prials(runs.options.replicates, runs.options.workers).T
+    matrices = zip(("genetic", "residual"), found, strict=True)
+    columns = {matrix: (ours, TABLE_3[5, matrix, "CV3"]) for matrix, ours in matrices}
+    show("CV3 with hyperparameters from all the data: PRIAL", columns, PENALTIES)
+
+
 def table_4(runs):
     penalties = tuple(dict.fromkeys(penalty for _, penalty in TABLE_4))
     further = runs.five(penalties, tuple(r for r in RULES if r not in ("Vinf", "L5%", "CV3")))
@@ -120,7 +127,8 @@ def table_5(runs):
 
 
 def main():
-    parts = {"table3": table_3, "table5": table_5, "table4": table_4, "figures": meyer_figures.draw}
+    parts = {"table3": table_3, "table5": table_5, "table4": table_4, "folds": folds}
+    parts["figures"] = meyer_figures.draw
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--out", type=Path, required=True)
