@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from bayespen.errors import BayespenWarning, InputError, some
 from bayespen.io.cells import ROW_NAMES, Cells, read_cells
+from bayespen.io.numbers import plain_integers
 from bayespen.io.source import PathLike
 from bayespen.relationship import Pedigree
 from bayespen.relationship.labels import fold
@@ -52,16 +53,8 @@ def read_pedigree(
 
 def _compact(text: pa.Array) -> pd.Series:
     """Return IDs as integers where no spelling is lost, because those are matched faster."""
-    gaps = pc.is_in(text, value_set=pa.array(["", "NA", "."], text.type))
-    filled = pc.if_else(gaps, None, text)
-    padded = pc.and_(pc.starts_with(filled, "0"), pc.not_equal(filled, "0"))
-    if (
-        pc.all(pc.ascii_is_decimal(filled)).as_py()
-        and not pc.any(padded).as_py()
-        and pc.max(pc.binary_length(filled)).as_py() < 19
-    ):
-        return filled.cast(pa.int64()).to_pandas(types_mapper=lambda _: pd.Int64Dtype())
-    return text.to_pandas()
+    numbers = plain_integers(text)
+    return text.to_pandas() if numbers is None else pd.Series(numbers)
 
 
 def _has_row_numbers(frame: pd.DataFrame) -> bool:

@@ -1,9 +1,16 @@
-"""Loops over a pedigree. An unknown parent is −1, so work arrays end in a spare cell for it."""
+"""Loops over a pedigree. An unknown parent is −1, so work arrays end in a spare cell for it.
+
+Large arrays come from NumPy, which unlike numba asks for huge pages. They fill much faster.
+"""
 
 import numba
 import numpy as np
 
 from bayespen.arrays import Array
+
+# The columns of a table of individuals and of a line. In the table, _PLACE is an individual's row
+# in the line, or −1; in the line it is the individual. Depth is the longest chain of ancestors.
+_SIRE, _DAM, _DEPTH, _PLACE = range(4)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -39,73 +46,152 @@ def parents_first(sire: Array, dam: Array, roots: Array) -> tuple[Array, bool]:
 
 
 @numba.njit(cache=True, nogil=True)
-def generations(sire: Array, dam: Array) -> Array:
-    """Return the length of each individual's longest line of ancestors, counting itself."""
-    depth = np.zeros(len(sire) + 1, np.int32)
-    for i in range(len(sire)):
-        depth[i] = 1 + max(depth[sire[i]], depth[dam[i]])
-    return depth[:-1]
+def _offspring(parent: Array) -> tuple[Array, Array]:
+    """Return ``starts, children``: those of individual i are at ``starts[i]:starts[i + 1]``."""
+    starts = np.zeros(len(parent) + 2, np.int32)
+    for p in parent:
+        starts[p + 2] += p >= 0
+    for i in range(len(parent)):
+        starts[i + 2] += starts[i + 1]
+    children = np.empty(starts[-1], np.int32)
+    for i, p in enumerate(parent):
+        if p >= 0:
+            children[starts[p + 1]] = i
+            starts[p + 1] += 1
+    return starts, children
 
 
 @numba.njit(cache=True, nogil=True)
-def inbreeding(sire: Array, dam: Array, depth: Array, offspring: Array, starts: Array) -> Array:
-    """Return F. ``offspring[starts[k]:starts[k + 1]]`` share a sire, and sires come in order.
+def _trace(table: Array, line: Array, size: int) -> int:
+    """Add their ancestors to the first ``size`` rows of a line, and return its new size.
+
+    Rows are filled breadth first, so that no read from memory has to wait for the one before.
+    """
+    k = 1
+    while k < size:
+        node = line[k, _PLACE]
+        for side in (_SIRE, _DAM):
+            parent = table[node, side]
+            new = table[parent, _PLACE] < 0
+            line[size, _PLACE] = parent
+            line[k, side] = table[parent, _PLACE] = size if new else table[parent, _PLACE]
+            size += new
+        line[k, _DEPTH] = table[node, _DEPTH]
+        k += 1
+    return size
+
+
+@numba.njit(cache=True, nogil=True)
+def _oldest_first(line: Array, order: Array) -> None:
+    """Sort the rows of a line by depth, into ``order``."""
+    deepest = 0
+    for k in range(len(line)):
+        deepest = max(deepest, line[k, _DEPTH])
+    slots = np.zeros(deepest + 2, np.int32)
+    for k in range(len(line)):
+        slots[line[k, _DEPTH] + 1] += 1
+    for level in range(deepest):
+        slots[level + 1] += slots[level]
+    for k in range(len(line)):
+        order[slots[line[k, _DEPTH]]] = k
+        slots[line[k, _DEPTH]] += 1
+
+
+def inbreeding(sire: Array, dam: Array) -> Array:
+    """Return F, for a pedigree with parents first.
 
     An offspring's F is half the relationship of its parents. That is read from the sire's column
     of A = TDT' (Colleau 2002), computed only for the ancestors of the sire and of its mates
-    (Sargolzaei, Iwaisaki and Colleau 2005). They are visited a generation at a time, so that no
-    read from memory has to wait for the one before.
+    (Sargolzaei, Iwaisaki and Colleau 2005). They are copied to a *line* that fits in the
+    processor's cache, whose row 0 is the unknown parent and row 1 the sire.
     """
+    f, table = np.zeros(len(sire) + 1), np.zeros((len(sire) + 1, 4), np.int32)
+    _inbreeding(sire, dam, table, f)
+    return f[:-1]
+
+
+@numba.njit(cache=True, nogil=True)
+def _inbreeding(sire: Array, dam: Array, table: Array, f: Array) -> None:
     n = len(sire)
-    f = np.zeros(n + 1)
-    f[-1] = -1.0
-    column = np.zeros(n + 1)
-    seen = np.zeros(n + 1, np.bool_)
-    seen[-1] = True
-    found = np.empty(n + 1, np.int32)
-    line = np.empty((n, 3), np.int32)
-    slots = np.zeros(n + 2, np.int32)
-    for family in range(len(starts) - 1):
-        children = offspring[starts[family] : starts[family + 1]]
-        father = sire[children[0]]
-        found[0], size, seen[father] = father, 1, True
-        for child in children:
-            found[size] = dam[child]
-            size += not seen[dam[child]]
-            seen[dam[child]] = True
-        k = deepest = 0
-        while k < size:
-            node = found[k]
-            for parent in (sire[node], dam[node]):
-                found[size] = parent
-                size += not seen[parent]
-                seen[parent] = True
-            slots[depth[node] + 1] += 1
-            deepest = max(deepest, depth[node])
-            k += 1
-
-        for level in range(1, deepest + 1):
-            slots[level] += slots[level - 1]
-        for node in found[:size]:
-            k = slots[depth[node]]
-            slots[depth[node]] += 1
-            line[k, 0], line[k, 1], line[k, 2] = node, sire[node], dam[node]
-            column[node], seen[node] = 0.0, False
-        slots[: deepest + 2] = 0
-
-        column[father] = 1.0
-        for k in range(size - 1, -1, -1):
-            node, s, d = line[k, 0], line[k, 1], line[k, 2]
-            if column[node] != 0.0:
-                column[s] += 0.5 * column[node]
-                column[d] += 0.5 * column[node]
-                column[node] *= 0.5 - 0.25 * (f[s] + f[d])
-        column[-1] = 0.0
+    for i in range(n):
+        table[i, _SIRE], table[i, _DAM], table[i, _PLACE] = sire[i], dam[i], -1
+        table[i, _DEPTH] = 1 + max(table[sire[i], _DEPTH], table[dam[i], _DEPTH])
+    line, column, order = np.empty((n + 2, 4), np.int32), np.empty(n + 1), np.empty(n + 1, np.int32)
+    f[-1], line[0, _DEPTH] = -1.0, 0
+    starts, children = _offspring(sire)
+    for father in range(n):
+        if starts[father] == starts[father + 1]:
+            continue
+        family = children[starts[father] : starts[father + 1]]
+        line[1, _PLACE], table[father, _PLACE], size = father, 1, 2
+        for child in family:
+            if table[dam[child], _PLACE] < 0:
+                line[size, _PLACE], table[dam[child], _PLACE] = dam[child], size
+                size += 1
+        size = _trace(table, line, size)
+        _oldest_first(line[:size], order)
         for k in range(size):
-            column[line[k, 0]] += 0.5 * (column[line[k, 1]] + column[line[k, 2]])
-        for child in children:
-            f[child] = 0.5 * column[dam[child]]
-    return f[:n]
+            column[k] = k == 1
+        for k in order[size - 1 : 0 : -1]:
+            if column[k] != 0.0:
+                column[line[k, _SIRE]] += 0.5 * column[k]
+                column[line[k, _DAM]] += 0.5 * column[k]
+                column[k] *= 0.5 - 0.25 * (f[sire[line[k, _PLACE]]] + f[dam[line[k, _PLACE]]])
+        column[0] = 0.0
+        for k in order[1:size]:
+            column[k] += 0.5 * (column[line[k, _SIRE]] + column[line[k, _DAM]])
+        for child in family:
+            f[child] = 0.5 * column[table[dam[child], _PLACE]]
+        for k in range(1, size):
+            table[line[k, _PLACE], _PLACE] = -1
+
+
+def inverse_rows(sire: Array, dam: Array, variances: Array) -> tuple[Array, Array, Array]:
+    """Return A⁻¹ by Henderson's rules, as CSR arrays in which an entry may be split in parts."""
+    n = len(sire)
+    values, columns, starts = np.empty(7 * n), np.empty(7 * n, np.int32), np.zeros(n + 1, np.int32)
+    _henderson(sire, dam, variances, np.zeros((n + 1, 3), np.int32), values, columns, starts)
+    return values[: starts[-1]], columns[: starts[-1]], starts
+
+
+@numba.njit(cache=True, nogil=True)
+def _henderson(
+    sire: Array,
+    dam: Array,
+    variances: Array,
+    slots: Array,
+    values: Array,
+    columns: Array,
+    starts: Array,
+) -> None:
+    """Fill each row with its parents, mates, diagonal and offspring, which is nearly its order.
+
+    ``slots`` first counts each individual's mates and offspring, then says where the next go.
+    """
+    mates, own, offspring = 0, 1, 2
+    for i in range(len(sire)):
+        for parent, mate in ((sire[i], dam[i]), (dam[i], sire[i])):
+            slots[parent, mates] += mate >= 0
+            slots[parent, offspring] += 1
+    for i in range(len(sire)):
+        at, precision = starts[i], 1.0 / variances[i]
+        older, younger = min(sire[i], dam[i]), max(sire[i], dam[i])
+        for parent, mate in ((older, younger), (younger, older)):
+            if parent < 0:
+                continue
+            columns[at], values[at] = parent, -0.5 * precision
+            at += 1
+            values[slots[parent, own]] += 0.25 * precision
+            there = slots[parent, offspring]
+            columns[there], values[there], slots[parent, offspring] = i, -0.5 * precision, there + 1
+            if mate >= 0:
+                there = slots[parent, mates]
+                columns[there], values[there] = mate, 0.25 * precision
+                slots[parent, mates] += 1
+        diagonal = at + slots[i, mates]
+        columns[diagonal], values[diagonal] = i, precision
+        starts[i + 1] = diagonal + 1 + slots[i, offspring]
+        slots[i, mates], slots[i, own], slots[i, offspring] = at, diagonal, diagonal + 1
 
 
 @numba.njit(cache=True, nogil=True)

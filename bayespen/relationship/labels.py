@@ -23,7 +23,7 @@ _DISGUISED_INTEGER = r"^(-?[0-9]+\.0+|[0-9](\.[0-9]+)?(e\+[01]|E\+0)[0-9])$"
 
 def encode(values: Any) -> tuple[Array, pd.Index]:
     """Return each value's position among the distinct labels (−1 if missing), and the labels."""
-    codes, distinct = pd.factorize(values if hasattr(values, "dtype") else _objects(values))
+    codes, distinct = _factorize(values if hasattr(values, "dtype") else _objects(values))
     distinct = pd.Index(distinct, tupleize_cols=False)
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories[distinct.codes]
@@ -89,6 +89,26 @@ def find_column(name: object, columns: Iterable[Any], where: str) -> Any:
             f"More than one column of {where} is named {name!r}: {some(found)}. Rename all but one."
         )
     return found[0]
+
+
+def _factorize(values: Any) -> tuple[Array, Any]:
+    """Do as `pandas.factorize`, by a table in place of hashing where integers lie close."""
+    if values.dtype.kind != "i" or (gaps := np.asarray(pd.isna(values))).all():
+        return pd.factorize(values)
+    numbers = np.asarray(values[~gaps] if gaps.any() else values, dtype=np.int64)
+    low, high = int(numbers.min()), int(numbers.max())
+    if high - low > 4 * len(numbers):
+        return pd.factorize(values)
+    numbers, places = numbers - low, np.arange(len(numbers), dtype=np.int32)
+    table = np.full(high - low + 1, len(numbers), np.int32)
+    np.minimum.at(table, numbers, places)
+    distinct = numbers[table[numbers] == places]
+    table[distinct] = places[: len(distinct)]
+    codes = table[numbers]
+    if gaps.any():
+        codes, known = np.full(len(values), -1, np.int32), codes
+        codes[~gaps] = known
+    return codes, distinct + low
 
 
 def _objects(values: Iterable[Any]) -> pd.Series:

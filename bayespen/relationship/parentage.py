@@ -75,23 +75,26 @@ def parentage(ids: Any, sires: Any, dams: Any) -> tuple[pd.Index, Array, Array]:
     rows = codes.reshape(3, -1)
 
     # A code such as 0 means "unknown" unless it has a row of its own, as when IDs count from 0.
-    real = ~np.asarray(labels.str.fullmatch(_UNKNOWN, case=False), dtype=bool)
+    # Labels that start with another digit, often all but one, are spared the slower search.
+    real = np.asarray((labels >= "1") & (labels < ":"))
+    real[~real] = ~np.asarray(labels[~real].str.fullmatch(_UNKNOWN, case=False), dtype=bool)
     for code in np.flatnonzero(~real):
         own = rows[1:, rows[0] == code]
         real[code] = own.size > 0 and not (own == code).any()
-    rows = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)[rows]
+    rows = np.append(np.where(real, np.cumsum(real) - 1, -1), -1).astype(np.int32)[rows]
     labels = labels[real]
 
-    nameless = (rows[0] < 0) & (rows[1:] >= 0).any(axis=0)
+    named = rows[0] >= 0
+    nameless = ~named & (rows[1:] >= 0).any(axis=0)
     if nameless.any():
         numbers = some(np.flatnonzero(nameless) + 1)
         raise InputError(f"These rows of the pedigree have parents but no ID: {numbers}.")
     if labels.empty:
         raise InputError("The pedigree has no individuals.")
-    rows = rows[:, rows[0] >= 0]
-    parents = np.full((2, len(labels)), -1)
-    parents[:, rows[0]] = rows[1:]
-    clashes = np.flatnonzero((parents[:, rows[0]] != rows[1:]).any(axis=0))
+    rows = rows.compress(named, axis=1)
+    parents = np.full((2, len(labels)), -1, np.int32)
+    parents[0, rows[0]], parents[1, rows[0]] = rows[1:]
+    clashes = np.flatnonzero((parents.take(rows[0], axis=1) != rows[1:]).any(axis=0))
     if len(clashes):
         culprits = some(labels[np.unique(rows[0, clashes])])
         who, *pair = rows[:, clashes[0]]

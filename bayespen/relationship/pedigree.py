@@ -45,7 +45,6 @@ class Pedigree(Frozen):
 
     def __init__(self, ids: Any, sires: Any, dams: Any) -> None:
         labels, sire, dam = parentage(ids, sires, dams)
-        sire, dam = _narrow(sire), _narrow(dam)
         order, sound = kernels.parents_first(sire, dam, np.arange(len(labels)))
         if not sound:
             raise InputError(
@@ -53,11 +52,7 @@ class Pedigree(Frozen):
                 f"(from offspring to parent: {some(labels[order], 30)})."
             )
         sire, dam, _ = _renumber(sire, dam, order)
-        offspring = np.flatnonzero((sire >= 0) & (dam >= 0))
-        offspring = offspring[np.argsort(sire[offspring], kind="stable")]
-        starts = np.flatnonzero(np.diff(sire[offspring], prepend=-1, append=-1))
-        depth = kernels.generations(sire, dam)
-        inbreeding = kernels.inbreeding(sire, dam, depth, offspring, starts)
+        inbreeding = kernels.inbreeding(sire, dam)
         self.__setstate__(
             {"ids": labels[order], "sire": sire, "dam": dam, "_inbreeding": inbreeding}
         )
@@ -89,18 +84,11 @@ class Pedigree(Frozen):
 
     def inverse(self) -> sparse.csr_array:
         """Return the inverse of A, in the order of ``ids``, without forming A."""
-        n, precision = len(self), 1 / self.mendelian_variances
-        own = np.arange(n, dtype=np.int32)
-        diagonal = precision.copy()
-        for parent in (self.sire, self.dam):
-            diagonal += np.bincount(parent + 1, precision / 4, n + 1)[1:]
-        # Henderson's rules give the lower triangle, here with half of the diagonal.
-        rows = np.concatenate([np.maximum(self.sire, self.dam), own, own, own])
-        columns = np.concatenate([np.minimum(self.sire, self.dam), self.sire, self.dam, own])
-        values = np.concatenate([precision / 4, precision / -2, precision / -2, diagonal / 2])
-        known = columns >= 0
-        half = sparse.csr_array((values[known], (rows[known], columns[known])), shape=(n, n))
-        return half + half.T
+        rows = kernels.inverse_rows(_narrow(self.sire), _narrow(self.dam), self.mendelian_variances)
+        inverse = sparse.csr_array(rows, shape=(len(self), len(self)))
+        inverse.sum_duplicates()
+        inverse.eliminate_zeros()
+        return inverse
 
     def ancestry(self, positions: Any) -> tuple["Pedigree", Array]:
         """Return the pedigree of some individuals and their ancestors, and their new positions."""

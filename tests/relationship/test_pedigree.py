@@ -100,3 +100,16 @@ def test_it_is_immutable_after_pickling_and_prints():
         pedigree.sire[0] = 1
     with pytest.raises(InputError, match="not in the pedigree: z"):
         pedigree.matrix(["z"])
+
+
+@pytest.mark.parametrize("spacing", [1, 10**9])
+def test_close_and_scattered_integer_ids_give_what_text_gives(spacing):
+    rng = np.random.default_rng(0)
+    rows = np.array([np.arange(60), *(rng.integers(-1, np.arange(60)) for _ in range(2))]) + 1
+    columns = [
+        pd.Series(c * spacing, dtype="Int64").mask(c == 0) for c in rows[:, rng.permutation(60)]
+    ]
+    numbers, text = Pedigree(*columns), Pedigree(*(column.astype("string") for column in columns))
+    assert numbers.ids.equals(text.ids)
+    assert (numbers.inverse() != text.inverse()).nnz == 0
+    assert numbers.inverse().has_canonical_format
