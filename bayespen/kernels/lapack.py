@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
@@ -82,6 +83,20 @@ def registers(_context: Any) -> Any:
         return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=25)
 
     return types.CPointer(types.float64)(), generate
+
+
+@_primitive
+def prefetch(_context: Any, pointer: Any, index: Any) -> Any:
+    """Ask the processor to start loading ``pointer[index]``, without waiting for it."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        word, place = ir.IntType(32), builder.gep(arguments[0], arguments[1:])
+        form = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+        # To read, into every level of the cache for data.
+        builder.call(hint, [builder.bitcast(place, cgutils.voidptr_t), word(0), word(3), word(1)])
+
+    return types.void(pointer, index), generate
 
 
 dgemm = _bind("blas", "dgemm", 13)

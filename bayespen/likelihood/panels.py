@@ -4,6 +4,7 @@ A panel holds [L_JJ; L_BJ] for a supernode's own columns J and the rows B below.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,21 @@ from bayespen.kernels.lapack import (
     factor_in_place,
     flat,
     kernel,
+    prefetch,
     ref,
 )
 from bayespen.likelihood.symbolic import Layout
+
+# The blocks of an update lie far apart in a large panel, so each is asked for this many early.
+AHEAD = 6
+
+
+@kernel
+def ask_for(q: int, x: Any, start: int, stride: int) -> None:
+    """Start loading a block."""
+    for a in range(q):
+        prefetch(x, start + a * stride)
+        prefetch(x, start + a * stride + q - 1)
 
 
 @kernel
@@ -35,13 +48,18 @@ def _exchange(q: int, layout: Layout, s: int, panels: Array, work: Array, gather
     x, square = flat(panels), flat(work)
     count = row_start[s + 1] - row_start[s]
     tall = count * q
+    targets = np.empty((count, 2), np.intp)
     for i in range(count):
         for j in range(i + 1):
             k = row_start[s] + j
             t = owner[rows[k]]
             stride = (first[t + 1] - first[t]) * q
             there = (base[t] * q + rows[k] - first[t] + places[link[k] + i] * stride) * q
-            here = (i * tall + j) * q
+            targets[j, 0], targets[j, 1] = there, stride
+        for j in range(i + 1):
+            if j + AHEAD <= i:
+                ask_for(q, x, targets[j + AHEAD, 0], targets[j + AHEAD, 1])
+            there, stride, here = targets[j, 0], targets[j, 1], (i * tall + j) * q
             for a in range(q):
                 for b in range(q if gather or i > j else a + 1):
                     if gather:

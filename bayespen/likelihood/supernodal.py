@@ -13,7 +13,7 @@ import numpy as np
 from bayespen.arrays import Array
 from bayespen.kernels.lapack import flat, kernel, registers
 from bayespen.likelihood.blocks import UNROLLED
-from bayespen.likelihood.panels import factorize_panel, invert_panel, solve_panel
+from bayespen.likelihood.panels import AHEAD, ask_for, factorize_panel, invert_panel, solve_panel
 from bayespen.likelihood.symbolic import Layout
 
 
@@ -78,6 +78,8 @@ def factorize(unit: Any, layout: Layout, panels: Array, work: Array) -> float:
             for a in range(q * q):
                 upper[a] = x[right + a]
             for i in range(j, count):
+                if i + AHEAD < count:
+                    ask_for(q, x, column + places[link[k] + i + AHEAD] * q * stride, stride)
                 to = column + places[link[k] + i] * q * stride
                 for a in range(q * q):
                     lower[a] = x[low + i * q * q + a]
@@ -166,6 +168,8 @@ def invert(unit: Any, layout: Layout, panels: Array, work: Array) -> None:
             for a in range(q * q):
                 fixed[a], sums[a] = y[right + a], 0.0
             for i in range(j, count):
+                if i + AHEAD < count:
+                    ask_for(q, x, column + places[link[k] + i + AHEAD] * q * stride, stride)
                 start, left = column + places[link[k] + i] * q * stride, i * q * q
                 for a in range(q):
                     for b in range(q):
