@@ -60,6 +60,11 @@ def unpack(elements: Array, size: int) -> Array:
     return elements.reshape(*elements.shape[:-1], -1, len(rows))[..., place]
 
 
+def unpack_gradient(slopes: Array, size: int) -> Array:
+    """Invert `pack_gradient`."""
+    return unpack(slopes, size) / (2.0 - np.eye(size))
+
+
 def canonical(genetic: Array, phenotypic: Array) -> tuple[Array, Array]:
     """Return λ, descending, and V with V'PV = I and V'GV = diag(λ)."""
     whiten = np.linalg.inv(np.linalg.cholesky(phenotypic))

@@ -1,6 +1,7 @@
 """The errors and warnings that bayespen raises."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -14,6 +15,12 @@ class BayespenWarning(UserWarning):
 
 class ConvergenceWarning(BayespenWarning):
     """A fit or a chain that cannot be trusted as it stands."""
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Raise each note as a warning, from the line that called the function which calls this."""
+    for note in notes:
+        warnings.warn(note, BayespenWarning, stacklevel=3)
 
 
 def some(names: Iterable[object], most: int = 8) -> str:

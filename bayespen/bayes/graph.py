@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bayespen.arrays import Array, canonical, pack, pack_gradient, symmetrize, unpack
+from bayespen.arrays import (
+    Array,
+    canonical,
+    pack,
+    pack_gradient,
+    symmetrize,
+    unpack,
+    unpack_gradient,
+)
 from bayespen.bayes.density import Density
 from bayespen.bayes.setup import target_for
 from bayespen.model import Model
@@ -41,7 +49,7 @@ class _Coordinates(Transform):
         density = self.density
         z = density.centre + density.axes @ u
         place = density.chart.place(z)
-        by_matrices = unpack(by_elements, self.traits) / (2.0 - np.eye(self.traits))
+        by_matrices = unpack_gradient(by_elements, self.traits)
         by_z = density.chart.pull(z, place, np.ascontiguousarray(by_matrices), np.empty(0))
         return place.log_measure, by_z @ density.axes
 

@@ -19,6 +19,7 @@ from bayespen.penalties.base import Penalty
 from bayespen.reml.fitting import penalize, resolve_request
 from bayespen.reml.problem import Problem
 from bayespen.reml.tuning import Rule
+from bayespen.statistics.points import central_interval
 from bayespen.statistics.tables import long_table
 from bayespen.statistics.variables import SAMPLE
 
@@ -78,12 +79,10 @@ class _Job:
             warnings.simplefilter("ignore", BayespenWarning)
             tree = draw(target_for(self.model, task[1], None, None), settings, cores=1)
         variables = tree["posterior"].to_dataset()[WATCHED]
-        ends = variables.quantile([0.025, 0.975], SAMPLE)
         table = long_table(
             mean=variables.mean(SAMPLE),
             sd=variables.std(SAMPLE),
-            lower=ends.isel(quantile=0, drop=True),
-            upper=ends.isel(quantile=1, drop=True),
+            **central_interval(variables),
             prior_sensitivity=_power_scaling(tree, "prior"),
             likelihood_sensitivity=_power_scaling(tree, "likelihood"),
         )

@@ -3,7 +3,6 @@
 import json
 import warnings
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,10 @@ from bayespen.bayes import nuts
 from bayespen.bayes.density import Density
 from bayespen.bayes.diagnostics import Diagnostics
 from bayespen.bayes.setup import Target, target_for
+from bayespen.checks import check_count
 from bayespen.errors import ConvergenceWarning, InputError
 from bayespen.model import Model
-from bayespen.penalties.base import Penalty
+from bayespen.penalties.base import Penalty, penalty_dict
 from bayespen.reml.tuning import Rule
 from bayespen.seeds import settle_seed
 from bayespen.statistics.tables import jsonable
@@ -122,8 +122,8 @@ def checked_settings(
 ) -> dict[str, Any]:
     """Check the sampler's arguments and gather them."""
     for name, value, least in (("draws", draws, 8), ("tune", tune, 10), ("chains", chains, 1)):
-        if value is not None and (not isinstance(value, Integral) or value < least):
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        if value is not None:
+            check_count(name, value, least)
     if target_accept is not None and not 0.0 < target_accept < 1.0:
         raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
     return {
@@ -225,7 +225,7 @@ def _assemble(
         "sampler": nuts.SAMPLER,
         **{key: settings[key] for key in ("seed", "tune", "target_accept")},
         "prior": "the base measure" if penalty is None else repr(penalty),
-        "penalty": json.dumps(penalty.to_dict() if penalty else {"name": None, "psi": 0.0}),
+        "penalty": json.dumps(penalty_dict(penalty)),
         "penalty_options": json.dumps(jsonable(penalty.options() if penalty else {}), default=str),
         "model": json.dumps(target.model.to_dict()),
         "max_rhat": found.max_rhat,

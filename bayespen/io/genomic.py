@@ -1,9 +1,8 @@
 """From genotypes to their relationship matrix."""
 
-import warnings
 from typing import Any
 
-from bayespen.errors import BayespenWarning
+from bayespen.errors import warn_of
 from bayespen.io.genotypes import open_markers
 from bayespen.relationship.genomic import GenomicRelationship, check_method, from_markers
 from bayespen.relationship.markers import Filters
@@ -57,6 +56,5 @@ def genomic_relationship(
     filters = Filters(min_maf, max_missing_marker, max_missing_line)
     notes: list[str] = []
     markers = open_markers(genotypes, notes, ids, coding, missing)
-    for note in notes:
-        warnings.warn(note, BayespenWarning, stacklevel=2)
+    warn_of(notes)
     return from_markers(markers, shrink, method, filters)

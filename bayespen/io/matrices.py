@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from bayespen import memory
-from bayespen.errors import BayespenWarning, InputError
+from bayespen.errors import InputError, warn_of
 from bayespen.io.atomic import atomic_write
 from bayespen.io.export import as_text, from_text
 from bayespen.io.gcta import gcta_prefix, read_gcta, write_gcta
@@ -59,8 +58,7 @@ def read_relationship(
     except InputError as error:
         named = (prefix or str(path)) in str(error)
         raise InputError(str(error) if named else f"{path}: {error}") from None
-    for note in notes:
-        warnings.warn(note, BayespenWarning, stacklevel=2)
+    warn_of(notes)
     return matrix
 
 

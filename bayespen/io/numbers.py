@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 
-import numba
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayespen.arrays import Array
+from bayespen.kernels.lapack import kernel
 from bayespen.relationship.labels import MISSING
 
 _CELL_ERRORS = ("#DIV/0!", "#VALUE!", "#NUM!", "#NULL!", "#NV")
@@ -57,7 +57,7 @@ def plain_integers(text: pa.Array) -> pd.arrays.IntegerArray | None:
     return pd.arrays.IntegerArray(values, values < 0) if values.max(initial=-1) >= 0 else None
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _read_integers(data: Array, ends: Array, values: Array) -> bool:
     for k in range(len(values)):
         start, size, value = ends[k], ends[k + 1] - ends[k], -1

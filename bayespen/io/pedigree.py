@@ -1,7 +1,6 @@
 """Pedigree files."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayespen.errors import BayespenWarning, InputError, some
+from bayespen.errors import InputError, some, warn_of
 from bayespen.io.cells import ROW_NAMES, Cells, read_cells
 from bayespen.io.numbers import plain_integers
 from bayespen.io.source import PathLike
@@ -39,8 +38,7 @@ def read_pedigree(
     cells = read_cells(source, headed=False)
     frame = pd.concat([_compact(column) for column in cells.columns], axis=1)
     frame.columns = pd.Index(cells.names)
-    for note in cells.notes:
-        warnings.warn(note, BayespenWarning, stacklevel=2)
+    warn_of(cells.notes)
     try:
         if id is None and _is_plink(str(source), cells):
             frame = _plink_columns(frame)

@@ -1,6 +1,5 @@
 """Tables of records."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayespen.arrays import Array
-from bayespen.errors import BayespenWarning, InputError
+from bayespen.errors import InputError, warn_of
 from bayespen.io import numbers
 from bayespen.io.cells import read_cells
 from bayespen.io.source import PathLike
@@ -60,8 +59,7 @@ def read_table(
     )
     frame.columns = pd.Index(cells.names)
     frame.attrs["notes"] = cells.notes
-    for note in cells.notes:
-        warnings.warn(note, BayespenWarning, stacklevel=2)
+    warn_of(cells.notes)
     return frame
 
 

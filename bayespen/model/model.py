@@ -1,7 +1,6 @@
 """The model: traits, fixed effects, random terms and relationships."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import compress
@@ -12,7 +11,7 @@ import pandas as pd
 
 from bayespen.arrays import Array
 from bayespen.display import Section
-from bayespen.errors import BayespenWarning, InputError
+from bayespen.errors import InputError, warn_of
 from bayespen.io import read_pedigree, read_table
 from bayespen.io.source import PathLike
 from bayespen.model import description
@@ -129,8 +128,7 @@ class Model(Frozen):
                 "_dropped": dropped,
             }
         )
-        for note in notes.serious:
-            warnings.warn(note, BayespenWarning, stacklevel=2)
+        warn_of(notes.serious)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         design = state["design"]
@@ -214,6 +212,12 @@ class Model(Frozen):
 
     def _sections(self) -> list[Section]:
         return description.sections(self.to_dict())
+
+
+def check_model(model: object) -> None:
+    """Refuse anything but a `Model`."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a bayespen Model, not {type(model).__name__}.")
 
 
 def _frame(data: Any, labels: list[str], notes: Notes) -> tuple[pd.DataFrame, str]:

@@ -6,7 +6,16 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from bayespen.arrays import Array, canonical, diagonal, outer, pack, pack_gradient, unpack
+from bayespen.arrays import (
+    Array,
+    canonical,
+    diagonal,
+    outer,
+    pack,
+    pack_gradient,
+    unpack,
+    unpack_gradient,
+)
 from bayespen.errors import InputError
 
 BaseMeasure = Literal["canonical", "correlation", "deviations", "flat"]
@@ -158,10 +167,9 @@ class Penalty:
         """Return ψ𝒫 and its derivative by each matrix; NaN outside the penalty's domain."""
         steps, sizes = _steps(matrices, 1e-5)
         slopes = (self.measure(matrices + steps) - self.measure(matrices - steps)) / (2.0 * sizes)
-        gradient = unpack(np.moveaxis(slopes, 0, -1), matrices.shape[-1])
+        gradient = unpack_gradient(np.moveaxis(slopes, 0, -1), matrices.shape[-1])
         psi = self.strengths[0]
-        gradient = gradient * psi[..., None, None, None] / (2.0 - np.eye(matrices.shape[-1]))
-        return psi * self.measure(matrices), gradient
+        return psi * self.measure(matrices), gradient * psi[..., None, None, None]
 
     def hessian(self, matrices: Array, caution: Array | float = 0.0) -> Array:
         """Return the second derivatives of ψ𝒫 by element.
@@ -206,6 +214,11 @@ class Penalty:
             return self.name
         second = "" if self.psi_residual is None else f", residual ψ = {self.psi_residual:.4g}"
         return f"{self.name} (ψ = {self.psi:.4g}{second})"
+
+
+def penalty_dict(penalty: Penalty | None) -> dict[str, Any]:
+    """Return the name and strength of a penalty, or of none, for JSON."""
+    return {"name": None, "psi": 0.0} if penalty is None else penalty.to_dict()
 
 
 def _steps(matrices: Array, relative: float) -> tuple[Array, Array]:

@@ -3,17 +3,17 @@
 Large arrays come from NumPy, which unlike numba asks for huge pages. They fill much faster.
 """
 
-import numba
 import numpy as np
 
 from bayespen.arrays import Array
+from bayespen.kernels.lapack import kernel
 
 # The columns of a table of individuals and of a line. In the table, _PLACE is an individual's row
 # in the line, or −1; in the line it is the individual. Depth is the longest chain of ancestors.
 _SIRE, _DAM, _DEPTH, _PLACE = range(4)
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def parents_first(sire: Array, dam: Array, roots: Array) -> tuple[Array, bool]:
     """Return ``roots`` and their ancestors, parents first, and True; or a loop and False."""
     new, open_, done = 0, 1, 2
@@ -45,7 +45,7 @@ def parents_first(sire: Array, dam: Array, roots: Array) -> tuple[Array, bool]:
     return order[:size], True
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _offspring(parent: Array) -> tuple[Array, Array]:
     """Return ``starts, children``: those of individual i are at ``starts[i]:starts[i + 1]``."""
     starts = np.zeros(len(parent) + 2, np.int32)
@@ -61,7 +61,7 @@ def _offspring(parent: Array) -> tuple[Array, Array]:
     return starts, children
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _trace(table: Array, line: Array, size: int) -> int:
     """Add their ancestors to the first ``size`` rows of a line, and return its new size.
 
@@ -81,7 +81,7 @@ def _trace(table: Array, line: Array, size: int) -> int:
     return size
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _oldest_first(line: Array, order: Array) -> None:
     """Sort the rows of a line by depth, into ``order``."""
     deepest = 0
@@ -110,7 +110,7 @@ def inbreeding(sire: Array, dam: Array) -> Array:
     return f[:-1]
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _inbreeding(sire: Array, dam: Array, table: Array, f: Array) -> None:
     n = len(sire)
     for i in range(n):
@@ -154,7 +154,7 @@ def inverse_rows(sire: Array, dam: Array, variances: Array) -> tuple[Array, Arra
     return values[: starts[-1]], columns[: starts[-1]], starts
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _henderson(
     sire: Array,
     dam: Array,
@@ -194,7 +194,7 @@ def _henderson(
         slots[i, mates], slots[i, own], slots[i, offspring] = at, diagonal, diagonal + 1
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def multiply(sire: Array, dam: Array, variances: Array, work: Array) -> None:
     """Overwrite ``work``, of n + 1 rows, with TDT' times it (Colleau 2002)."""
     n, width = len(sire), work.shape[1]

@@ -3,7 +3,6 @@
 The work is done with every trait scaled to a phenotypic variance of 1.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from bayespen.arrays import Array, diagonal, outer, pack, transpose, triangle, unpack
-from bayespen.errors import BayespenWarning, InputError
+from bayespen.checks import check_count
+from bayespen.errors import InputError, warn_of
 from bayespen.memory import require
 from bayespen.model.draws import square_root
-from bayespen.reml.resampling import as_draws, check_count, check_fit
+from bayespen.reml.resampling import as_draws, check_fit
 from bayespen.reml.result import Fit
 from bayespen.reml.space import Factors, Space
 from bayespen.seeds import settle_seed
@@ -54,7 +54,7 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
         If the estimate is on the boundary or near it, where the approximation is poor.
     """
     check_fit(fit)
-    check_count("draws", draws)
+    check_count("draws", draws, 2)
     seed = settle_seed(seed)
     if np.isnan(fit._covariance).any():
         raise InputError(
@@ -80,8 +80,7 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
         for term, target in zip(terms, matrices[:, start : start + _BLOCK], strict=True):
             np.multiply(term.draw(deviates), scale, out=target)
     cautions = list(_cautions(fit, terms))
-    for caution in cautions:
-        warnings.warn(caution, BayespenWarning, stacklevel=2)
+    warn_of(cautions)
     return as_draws(fit, matrices.swapaxes(0, 1), "asymptotic", seed, [*cautions, *fit.notes])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayespen.arrays import Array, diagonal, outer, pack, transpose, unpack
+from bayespen.arrays import Array, diagonal, outer, pack, transpose, unpack_gradient
 from bayespen.likelihood import Engine
 from bayespen.reml.optimizer import Cost, Optimum, maximize
 from bayespen.reml.space import Space
@@ -41,8 +41,8 @@ class _Pull:
     def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
         values, rows = self.gaps(matrices)
         values, size = values + self.shift, matrices.shape[-1]
-        gradient = unpack(2.0 * self.weight * (values[:, None] @ rows)[:, 0], size)
-        return self.weight * (values**2).sum(axis=1), gradient / (2.0 - np.eye(size))
+        gradient = unpack_gradient(2.0 * self.weight * (values[:, None] @ rows)[:, 0], size)
+        return self.weight * (values**2).sum(axis=1), gradient
 
     def hessian(self, matrices: Array, caution: Array | float = 0.0) -> Array:
         rows = self.gaps(matrices)[1]

@@ -88,6 +88,14 @@ def _mend(information: Array, history: list[tuple[Array, Array]]) -> Array:
     return information
 
 
+def adjust(length: Array, caution: Array, improved: Array) -> tuple[Array, Array]:
+    """Return the next step's length and caution: bolder after a success, else more timid."""
+    return (
+        np.where(improved, np.minimum(4.0 * length, 1.0), 0.35 * length),
+        np.where(improved, 0.4 * caution, np.clip(8.0 * caution, 0.05, 1.0)),
+    )
+
+
 @np.errstate(all="ignore")
 def maximize(
     engine: Engine,
@@ -158,6 +166,5 @@ def maximize(
             move = pack(trial.matrices - point.matrices)
             history = [*history[-5:], (move, pack_gradient(point.score - trial.score))]
         point.put(rose, trial)
-        caution = np.where(rose, 0.4 * caution, np.clip(8.0 * caution, 0.05, 1.0))
-        length = np.where(rose, np.minimum(4.0 * length, 1.0), 0.35 * length)
+        length, caution = adjust(length, caution, rose)
     return result

@@ -11,7 +11,7 @@ import numpy as np
 from bayespen.arrays import Array
 from bayespen.errors import InputError, unknown
 from bayespen.likelihood import Engine, engine_for
-from bayespen.model import Model
+from bayespen.model import Model, check_model
 from bayespen.penalties.base import Penalty, Reference
 from bayespen.reml.constraints import Constraint, maximize_subject_to, zeros
 from bayespen.reml.optimizer import Cost, Optimum
@@ -97,8 +97,7 @@ class Problem:
         zero: Mapping[str, Any] | None = None,
     ) -> "Problem":
         """Set up the problem of a model, with the structure that `fit` was given."""
-        if not isinstance(model, Model):
-            raise InputError(f"Expected a bayespen Model, not {type(model).__name__}.")
+        check_model(model)
         space = Space(len(model.traits), _ranks(model, rank))
         fixed = _zeros(model, zero)
         for term, most, marks in zip(model.terms, space.ranks, fixed, strict=True):

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayespen.arrays import Array, pack
+from bayespen.checks import check_level
 from bayespen.errors import ConvergenceWarning, InputError, unknown
 from bayespen.reml.constraints import Constraint
 from bayespen.reml.problem import Problem
-from bayespen.reml.resampling import check_fit, check_level, problem_of
+from bayespen.reml.resampling import check_fit, problem_of
 from bayespen.reml.result import Fit
 from bayespen.reml.space import Space
 from bayespen.statistics.variables import Labels

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayespen.arrays import Array
+from bayespen.checks import check_count
 from bayespen.errors import ConvergenceWarning, InputError
 from bayespen.likelihood.spectral import SpectralEngine
 from bayespen.model.draws import draw_values, square_root
@@ -17,7 +18,6 @@ from bayespen.reml.resampling import (
     UNCONVERGED,
     Estimator,
     as_draws,
-    check_count,
     check_fit,
     problem_of,
 )
@@ -67,7 +67,7 @@ def bootstrap(
         If replicates were left out because their fits failed.
     """
     check_fit(fit)
-    check_count("replicates", replicates)
+    check_count("replicates", replicates, 2)
     seed = settle_seed(seed)
     job = _Job.of(fit, seed)
     tasks = np.array_split(np.arange(replicates), min(replicates, _MOST_TASKS))

@@ -4,7 +4,6 @@ import json
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import xarray as xr
 from bayespen.arrays import Array
 from bayespen.errors import BayespenWarning, InputError
 from bayespen.model import Model
-from bayespen.penalties.base import Penalty
+from bayespen.penalties.base import Penalty, penalty_dict
 from bayespen.reml.fitting import penalize
 from bayespen.reml.problem import Problem
 from bayespen.reml.result import Fit
@@ -31,18 +30,6 @@ def check_fit(fit: Any) -> None:
         raise InputError("This needs a fit by REML. For intervals beside an adaptive one, sample.")
     if not fit.converged:
         raise InputError("The fit did not converge, so its uncertainty cannot be measured.")
-
-
-def check_count(name: str, size: Any) -> None:
-    """Refuse a number of draws from which no spread can be measured."""
-    if not isinstance(size, Integral) or size < 2:
-        raise InputError(f"{name} must be a whole number of at least 2, not {size!r}.")
-
-
-def check_level(level: Any) -> None:
-    """Refuse a coverage that is not a probability."""
-    if not isinstance(level, Real) or not 0.0 < float(level) < 1.0:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def problem_of(fit: Fit, model: Any = None) -> Problem:
@@ -90,7 +77,7 @@ def as_draws(
     attributes = {
         "method": method,
         "seed": seed,
-        "penalty": json.dumps(fit.penalty.to_dict() if fit.penalty else {"name": None, "psi": 0.0}),
+        "penalty": json.dumps(penalty_dict(fit.penalty)),
         "model": json.dumps(fit.model.to_dict()),
         "notes": json.dumps(list(notes)),
         **more,

@@ -11,7 +11,7 @@ import xarray as xr
 from bayespen.arrays import Array
 from bayespen.display import Printable, Section, count
 from bayespen.model import Model
-from bayespen.penalties.base import Penalty
+from bayespen.penalties.base import Penalty, penalty_dict
 from bayespen.reml.precision import delta_errors
 from bayespen.statistics.tables import jsonable, long_table, triangle_table
 from bayespen.statistics.variables import Labels
@@ -163,7 +163,6 @@ class Fit(Printable):
     def to_dict(self) -> dict[str, Any]:
         """Return what ``bayespen fit --json`` prints. Matrices are in the order of the traits."""
         terms, values, errors = self.model.terms, self._estimates, self._errors
-        penalty = self.penalty.to_dict() if self.penalty else {"name": None, "psi": 0.0}
         return jsonable(
             {
                 "traits": self.traits,
@@ -172,7 +171,7 @@ class Fit(Printable):
                 "log_likelihood": self.log_likelihood,
                 "parameters": self.n_parameters,
                 "aic": self.aic,
-                "penalty": {**penalty, "tuning": self.tuning},
+                "penalty": {**penalty_dict(self.penalty), "tuning": self.tuning},
                 "covariances": {term: values[term] for term in terms},
                 "standard_errors": {term: errors[term] for term in terms},
                 "heritability": values["heritability"],

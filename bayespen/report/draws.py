@@ -6,27 +6,21 @@ from typing import Any
 import xarray as xr
 
 from bayespen.display import count
+from bayespen.statistics.points import central_interval
 from bayespen.statistics.tables import jsonable
-from bayespen.statistics.variables import SAMPLE, TRAIT, as_dataset, terms_of
+from bayespen.statistics.variables import TRAIT, as_dataset, sample_dims, terms_of
 
 LEVEL = 0.95
 _DIAGNOSTICS = ("max_rhat", "min_ess_bulk", "divergences")
 
 
-def sample_dims(variables: xr.Dataset | xr.DataArray) -> list[str]:
-    """Return the dimensions that run over draws."""
-    return [dim for dim in SAMPLE if dim in variables.dims]
-
-
 def describe_draws(variables: xr.Dataset, level: float = LEVEL) -> dict[str, xr.Dataset]:
     """Return the mean, the standard deviation and the ends of the central interval."""
     dims = sample_dims(variables)
-    ends = variables.quantile([0.5 - level / 2, 0.5 + level / 2], dims, skipna=False)
     return {
         "estimate": variables.mean(dims, skipna=False),
         "standard_error": variables.std(dims, ddof=1, skipna=False),
-        "lower": ends.isel(quantile=0, drop=True),
-        "upper": ends.isel(quantile=1, drop=True),
+        **central_interval(variables, level),
     }
 
 

@@ -16,10 +16,9 @@ from bayespen.report.draws import (
     draws_notes,
     draws_status,
     draws_to_dict,
-    sample_dims,
 )
 from bayespen.statistics.tables import jsonable
-from bayespen.statistics.variables import MATRIX, TRAIT, Labels, as_dataset
+from bayespen.statistics.variables import MATRIX, TRAIT, Labels, as_dataset, sample_dims
 
 Function = Callable[[xr.Dataset], xr.Dataset]
 

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from bayespen.errors import InputError
-from bayespen.reml.resampling import check_level
 from bayespen.report.entries import entries_of
 from bayespen.report.quantities import named_statistic, quantity_table, row_labels
 from bayespen.statistics.variables import as_dataset
@@ -37,7 +36,6 @@ def interval(
         ``estimate``, ``standard_error``, ``lower`` and ``upper``, with a row for each trait, pair
         of traits or component.
     """
-    check_level(level)
     as_dataset(source)
     if statistic is None:
         raise InputError('Name a statistic, as in interval(fit, "heritability").')

@@ -1,6 +1,5 @@
 """A paragraph on the methods behind some results, fit to adapt for a paper."""
 
-import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ from bayespen.model import Model
 from bayespen.relationship import GenomicRelationship, Pedigree
 from bayespen.reml.result import Fit
 from bayespen.reml.tuning import LikelihoodRule
+from bayespen.report.draws import draws_notes
 from bayespen.statistics.variables import as_dataset
 
 _SOURCES = {
@@ -106,4 +106,4 @@ def diagnosis(name: str, result: Any) -> list[str]:
             f"draws are worth at least {attrs['min_ess_bulk']:,.0f} independent ones (400 is "
             f"enough), and {int(attrs['divergences']):,} diverged."
         )
-    return [f"{name}: {sentence}" for sentence in (*said, *json.loads(attrs.get("notes", "[]")))]
+    return [f"{name}: {sentence}" for sentence in (*said, *draws_notes(result))]

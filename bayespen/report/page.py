@@ -17,6 +17,7 @@ from bayespen.likelihood import engine_for
 from bayespen.model import Model
 from bayespen.reml.result import Fit
 from bayespen.report.comparison import compare
+from bayespen.report.entries import entries_of
 from bayespen.report.methods import diagnosis, methods_text
 from bayespen.report.path import path as penalty_path
 
@@ -131,11 +132,7 @@ def write_report(path: PathLike, model: Model, /, **results: Any) -> None:
         Fits and draws by name, as for `compare`.
     """
     chapters = list(_chapters(model, results))
-    failed = [
-        name
-        for name, result in results.items()
-        if not (result.converged if isinstance(result, Fit) else result.attrs.get("converged", 1))
-    ]
+    failed = [entry.name for entry in entries_of(results, copy=False) if entry.failed]
     _write(path, chapters, f"Did not converge: {', '.join(failed)}." if failed else "")
 
 

@@ -10,7 +10,6 @@ from matplotlib.lines import Line2D
 
 from bayespen.errors import InputError, unknown
 from bayespen.report import panels
-from bayespen.report.draws import sample_dims
 from bayespen.report.entries import DrawsEntry, Entry
 from bayespen.report.quantities import (
     Statistic,
@@ -21,6 +20,7 @@ from bayespen.report.quantities import (
 )
 from bayespen.report.style import dashes, literal, new_figure, series, tidy
 from bayespen.statistics.tables import long_table
+from bayespen.statistics.variables import sample_dims
 
 _INTERVALS = "Bars are 95% intervals"
 

@@ -7,11 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from bayespen import statistics
+from bayespen.checks import check_level
 from bayespen.errors import InputError, unknown
-from bayespen.report.draws import LEVEL, sample_dims
+from bayespen.report.draws import LEVEL
 from bayespen.report.entries import DrawsEntry, Entry, Function
 from bayespen.statistics.tables import long_table
-from bayespen.statistics.variables import MATRIX, OTHER, TRAIT
+from bayespen.statistics.variables import MATRIX, OTHER, TRAIT, sample_dims
 
 Statistic = str | Callable[[xr.Dataset], xr.DataArray] | None
 KEYS = ["statistic", "first", "second"]
@@ -66,8 +67,7 @@ def quantity_table(
     entries: Sequence[Entry], statistic: Statistic = None, level: float = LEVEL
 ) -> pd.DataFrame:
     """Return a row for each quantity and result; `Comparison.to_frame` lists the columns."""
-    if not 0.0 < level < 1.0:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level)
     function = resolve_statistic(entries, statistic)
     samples = [entry for entry in entries if isinstance(entry, DrawsEntry)]
     parts = []

@@ -14,6 +14,7 @@ from bayespen.errors import ConvergenceWarning, InputError, some
 from bayespen.model import Model
 from bayespen.penalties.base import Penalty
 from bayespen.reml.tuning import Rule
+from bayespen.report.quantities import KEYS
 from bayespen.statistics.tables import jsonable
 
 if TYPE_CHECKING:
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 DEFAULT_PRIORS = ("correlation-both", "log-eigen-both", "hierarchical")
 # Kallioinen et al.'s threshold for sensitivity to power-scaling, as ArviZ uses it.
 _SENSITIVE = 0.05
-_KEYS = ["statistic", "first", "second"]
 _WORDS = {
     "heritability": "heritability of {}",
     "genetic_correlation": "genetic correlation of {} with {}",
@@ -63,10 +63,10 @@ class Sensitivity(Printable):
         ``shift`` is the range of its posterior means in posterior standard deviations. The
         sensitivities are ArviZ's ``psense``, averaged over the priors at their middle strengths.
         """
-        groups = self._table.groupby(_KEYS, sort=False)
+        groups = self._table.groupby(KEYS, sort=False)
         table = groups["mean"].agg(lowest="min", highest="max").assign(sd=groups["sd"].median())
         table["shift"] = (table["highest"] - table["lowest"]) / table["sd"]
-        middle = self._table[self._table["middle"]].groupby(_KEYS, sort=False)
+        middle = self._table[self._table["middle"]].groupby(KEYS, sort=False)
         table = table.join(middle[["prior_sensitivity", "likelihood_sensitivity"]].mean())
         felt = table["prior_sensitivity"] >= _SENSITIVE
         # With much data a shift of a standard deviation can still be too small to care about.
@@ -138,12 +138,12 @@ class Sensitivity(Printable):
 
         table, verdicts = self._table, self.verdicts["determined_by"]
         kinds = list(dict.fromkeys(table["penalty"]))
-        sizes = table.drop_duplicates(_KEYS).groupby("statistic", sort=False).size()
+        sizes = table.drop_duplicates(KEYS).groupby("statistic", sort=False).size()
         step = max(0.25, 0.09 * len(kinds))
         figure = style.new_figure(9, 0.9 + 0.6 * len(sizes) + step * sizes.sum())
         panels = figure.subplots(len(sizes), squeeze=False, height_ratios=list(sizes + 0.5))[:, 0]
         for axes, (name, rows) in zip(panels, table.groupby("statistic", sort=False), strict=True):
-            keys = list(dict.fromkeys(zip(*(rows[key] for key in _KEYS), strict=True)))
+            keys = list(dict.fromkeys(zip(*(rows[key] for key in KEYS), strict=True)))
             for k, kind in enumerate(kinds):
                 part = rows[rows["penalty"] == kind]
                 y = np.arange(len(part)) % len(keys) + 0.75 * ((k + 0.5) / len(kinds) - 0.5)

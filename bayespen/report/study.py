@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayespen.checks import check_count
 from bayespen.display import Printable, Section, count
-from bayespen.errors import InputError
 from bayespen.seeds import settle_seed
 from bayespen.statistics.tables import jsonable
 from bayespen.study.blocks import MATRICES, STATISTICS, Plan
@@ -236,8 +235,7 @@ def run_study(
     Study
     """
     for name, size in (("sires", sires), ("progeny", progeny), ("replicates", replicates)):
-        if not isinstance(size, Integral) or size < 2:
-            raise InputError(f"{name} must be a whole number of at least 2, not {size!r}.")
+        check_count(name, size, 2)
     methods, seed = methods_of(penalties, tuning, estimators), settle_seed(seed)
     populations, layout, described = setting_of(cases, design, int(sires), int(progeny))
     folder = None if checkpoint is None else Path(checkpoint).expanduser()

@@ -7,12 +7,26 @@ import xarray as xr
 
 from bayespen.arrays import Array, diagonal
 from bayespen.errors import InputError, unknown
-from bayespen.statistics.variables import SAMPLE, TRAIT, Labels, as_dataset, matrices_of, terms_of
+from bayespen.statistics.variables import (
+    TRAIT,
+    Labels,
+    as_dataset,
+    matrices_of,
+    sample_dims,
+    terms_of,
+)
 
 
 def entropy_estimate(draws: Array) -> Array:
     """Return the inverse of the mean inverse, along the first axis."""
     return np.linalg.inv(np.linalg.inv(draws).mean(axis=0))
+
+
+def central_interval(variables: xr.Dataset, level: float = 0.95) -> dict[str, xr.Dataset]:
+    """Return the ``lower`` and the ``upper`` end of each variable's central interval."""
+    shares = [0.5 - level / 2, 0.5 + level / 2]
+    ends = variables.quantile(shares, sample_dims(variables), skipna=False)
+    return {"lower": ends.isel(quantile=0, drop=True), "upper": ends.isel(quantile=1, drop=True)}
 
 
 def point_estimate(draws: Any, kind: str = "mean") -> xr.Dataset:
@@ -32,7 +46,7 @@ def point_estimate(draws: Any, kind: str = "mean") -> xr.Dataset:
         The variables of a fit's ``estimates``. `compare` and the statistics take it.
     """
     variables = as_dataset(draws)
-    dims = [dim for dim in SAMPLE if dim in variables.dims]
+    dims = sample_dims(variables)
     if not dims:
         raise InputError("A point estimate needs draws, and this is one estimate already.")
     if kind in ("mean", "median"):

@@ -83,6 +83,11 @@ def as_dataset(source: Any) -> xr.Dataset:
     return found
 
 
+def sample_dims(variables: xr.Dataset | xr.DataArray) -> list[str]:
+    """Return the dimensions that run over draws."""
+    return [dim for dim in SAMPLE if dim in variables.dims]
+
+
 def terms_of(variables: xr.Dataset) -> tuple[str, ...]:
     """Return the names of the covariance matrices among some variables, in the model's order."""
     found = [str(name) for name in variables if f"{name}_correlation" in variables]

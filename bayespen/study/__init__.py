@@ -1,4 +1,4 @@
-"""Simulated data."""
+"""Simulated data, and the risk of estimators on them."""
 
 from bayespen.study.examples import example
 from bayespen.study.simulate import simulate, simulate_half_sibs

@@ -30,8 +30,8 @@ from bayespen.reml.validation import (
     likelihood_score,
     loss_score,
 )
-from bayespen.statistics.points import point_estimate
-from bayespen.statistics.variables import SAMPLE, as_dataset, matrices_of
+from bayespen.statistics.points import central_interval, point_estimate
+from bayespen.statistics.variables import as_dataset, matrices_of
 from bayespen.study.balanced import Samples
 from bayespen.study.gibbs import inverse_draws
 from bayespen.study.methods import Method
@@ -112,8 +112,8 @@ class Together:
 
 
 def _quantiles(draws: xr.DataTree) -> tuple[xr.Dataset, xr.Dataset]:
-    ends = as_dataset(draws).quantile([0.025, 0.975], SAMPLE)
-    return ends.isel(quantile=0, drop=True), ends.isel(quantile=1, drop=True)
+    ends = central_interval(as_dataset(draws))
+    return ends["lower"], ends["upper"]
 
 
 @dataclass(frozen=True, eq=False)

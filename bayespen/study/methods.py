@@ -1,11 +1,11 @@
 """The estimators that a study compares."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 from bayespen.errors import InputError, unknown
+from bayespen.model.settings import listed
 from bayespen.penalties.base import Penalty
 from bayespen.penalties.names import MEYER, resolve
 from bayespen.reml.rules import plain_name, resolve_rule
@@ -41,20 +41,16 @@ def _rule(given: Any) -> Rule | str | float:
     return float(name) if name.replace(".", "", 1).isdecimal() else resolve_rule(given)
 
 
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
-
-
 def methods_of(penalties: Any, tuning: Any, estimators: Any) -> list[Method]:
     """Return plain REML, then every estimator under every penalty and rule."""
-    kinds = [plain_name(kind) for kind in _listed(estimators)]
+    kinds = [plain_name(kind) for kind in listed(estimators)]
     for kind in kinds:
         if kind not in ESTIMATORS:
             raise unknown("estimator", kind, ESTIMATORS)
     chosen = [
-        p for given in _listed(penalties) for p in (MEYER if given == "all" else [resolve(given)])
+        p for given in listed(penalties) for p in (MEYER if given == "all" else [resolve(given)])
     ]
-    rules = [_rule(rule) for rule in _listed(tuning)]
+    rules = [_rule(rule) for rule in listed(tuning)]
     if not chosen and (rules or kinds != ["adaptive"]):
         chosen = [resolve("correlation-both")]
     each = [kind for kind in kinds if kind != "adaptive"] or ["map"]

@@ -12,7 +12,7 @@ from bayespen.arrays import Array, diagonal
 from bayespen.kernels.lapack import solve_positive
 from bayespen.penalties import Correlation, Covariance, EigenvaluePenalty, Penalty
 from bayespen.penalties.base import MARGIN
-from bayespen.reml.optimizer import ROUGH, TOLERANCE, Optimum
+from bayespen.reml.optimizer import ROUGH, TOLERANCE, Optimum, adjust
 from bayespen.reml.search import Family, Penalized, keep
 from bayespen.study.balanced import Samples
 from bayespen.study.interior import descend
@@ -175,8 +175,7 @@ def _minimize(
         fell = found[1] <= state[1] + 0.02 * ((trial - state[0]) * state[2]).sum(axis=1) + 1e-9
         for old, new in zip(state, found, strict=True):
             old[fell] = new[fell]
-        caution = np.where(fell, 0.4 * caution, np.clip(8.0 * caution, 0.05, 1.0))
-        length = np.where(fell, np.minimum(4.0 * length, 1.0), 0.35 * length)
+        length, caution = adjust(length, caution, fell)
     return best, converged, rounds
 
 

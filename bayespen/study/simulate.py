@@ -1,7 +1,6 @@
 """Simulated records with known covariance matrices."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayespen.arrays import Array, outer
+from bayespen.checks import check_count
 from bayespen.errors import InputError, some
 from bayespen.model import Model
 from bayespen.model.design import Design, Term
@@ -88,8 +88,7 @@ def simulate_half_sibs(
         The column ``sire`` and the traits, for ``Model(..., id="sire", family="half-sib")``.
     """
     for name, size in (("sires", sires), ("progeny", progeny)):
-        if not isinstance(size, Integral) or size < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {size!r}.")
+        check_count(name, size, 1)
     levels = pd.Index([f"s{i + 1}" for i in range(sires)])
     term = Term("genetic", levels, np.repeat(np.arange(sires), progeny))
     return _table("sire", term, 0.25, {"genetic": genetic, "residual": residual}, seed)
