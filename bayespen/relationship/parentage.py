@@ -115,7 +115,7 @@ def parentage(ids: Any, sires: Any, dams: Any) -> tuple[pd.Index, Array, Array]:
 
 def _question_founders(listed: pd.Index, added: pd.Index) -> None:
     """Warn of parents without a row that look like misspellings."""
-    odd = added[~added.str.isdigit()]
+    odd = added[~added.str.fullmatch("[0-9]+")]
     if pair := near_miss(listed, added):
         doubt = f"{pair[0]!r} has no row, but {pair[1]!r} has"
     elif len(odd) and listed.str.isdigit().all():

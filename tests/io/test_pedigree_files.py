@@ -59,7 +59,9 @@ def test_text_ids_without_headings_lose_no_row(read):
     assert parents(read("c,a,b\nd,c,0\n")) == {"a": "--", "b": "--", "c": "ab", "d": "c-"}
 
 
-@pytest.mark.parametrize(("parent", "message"), [("04", "'04' has no row"), ("#REF!", "'#REF!'")])
+@pytest.mark.parametrize(
+    ("parent", "message"), [("04", "'04' has no row"), ("#REF!", "'#REF!'"), ("４", "'４'")]
+)
 def test_parents_that_look_misspelt_draw_a_warning(read, parent, message):
     with pytest.warns(BayespenWarning, match=message):
         assert len(read(CLEAN + f"6,{parent},0\n")) == 7
