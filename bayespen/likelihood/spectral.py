@@ -131,7 +131,15 @@ class SpectralEngine:
     offset: float = 0.0
 
     name = "spectral"
-    knows_hessian = True
+
+    @property
+    def knows_hessian(self) -> bool:
+        """Whether fixed effects are few beside the families, as the observed information needs.
+
+        Its expected part leaves them out.
+        """
+        related = self.counts[self.loads[0] > self.loads[0].min()].sum()
+        return bool(20 * self.x.shape[1] <= related)
 
     def take(self, index: Array) -> "SpectralEngine":
         """Select data sets."""
@@ -162,7 +170,7 @@ class SpectralEngine:
         values, gradients, transforms, precisions, scores = _evaluate(
             stacked(matrices, 3), self.y, self.x, self.loads, self.counts
         )
-        blend = np.reshape(observed, (-1, 1, 1, 1))
+        blend = np.reshape(observed, (-1, 1, 1, 1)) * self.knows_hessian
         scores = scores @ transforms
         if np.count_nonzero(self.counts) <= max(scores.shape[-1], 2):
             blocks = self._by_class(transforms, precisions, scores, blend)

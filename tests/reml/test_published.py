@@ -108,6 +108,7 @@ def test_lambs_match_harville_and_fenech(reference):
     options = {"id": "sire", "traits": ["weight"], "fixed": "C(line) + C(damage)"}
     fit = fit_of(reference, "lambs", **options)
     assert_matrices(fit.covariances, {"genetic": [0.5171], "residual": [2.9616]}, 2e-4)
+    assert fit.iterations < 20  # though fixed effects take a third of the sires' information
     animal = fit_of(reference, "lambs", family="half-sib", **options)
     assert_matrices(
         animal.covariances, {"genetic": [4 * 0.5171], "residual": [2.9616 - 3 * 0.5171]}
