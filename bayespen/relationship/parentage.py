@@ -11,6 +11,8 @@ from bayespen.errors import BayespenWarning, InputError, some
 from bayespen.relationship.labels import encode, find_column, fold, near_miss
 
 _UNKNOWN = r"0+|-1|-9+|unknown|unk|none|missing"
+# Few pedigrees have more columns than this, and two markers have no more kinds of call.
+_WIDE, _CALLS = 20, 8
 _NAMES = {
     "id": "id iid animal individual indiv ind progeny offspring calf label genotype line tree self",
     "sire": "sire father fathers pat paternal dad male parent1 par1 p1 pere vater padre",
@@ -51,7 +53,24 @@ def choose_columns(frame: pd.DataFrame, given: dict[str, Any]) -> list[pd.Series
     others = [column for column in columns if column not in chosen.values()]
     if len(others) > 1 and "id" not in chosen and len(chosen) == 2:
         others = _likely_ids(frame, others, list(chosen.values()))
-    return [frame[chosen[role] if role in chosen else others.pop(0)] for role in _NAMES]
+    found = [frame[chosen[role] if role in chosen else others.pop(0)] for role in _NAMES]
+    if len(columns) > _WIDE and not {"sire", "dam"} & chosen.keys():
+        _question_wide(len(columns), *found)
+    return found
+
+
+def _question_wide(width: int, ids: pd.Series, sires: pd.Series, dams: pd.Series) -> None:
+    """Refuse or query a wide table whose parents were found only by position: genotypes, often."""
+    facts = f"The pedigree has {width:,} columns, and none is headed sire or dam."
+    advice = "If these are genotypes, use --genotypes or bayespen.genomic_relationship."
+    parents = encode(pd.concat([sires, dams]))[1]
+    if len(parents) <= _CALLS < len(ids) / 2:
+        raise InputError(
+            f"{facts} Those in their place hold only {some(parents)}. {advice} Otherwise head "
+            "the columns id, sire and dam."
+        )
+    taken = f"{sires.name} and {dams.name} were taken as the parents."
+    warnings.warn(f"{facts} Columns {taken} {advice}", BayespenWarning, stacklevel=5)
 
 
 def _likely_ids(frame: pd.DataFrame, columns: list[Any], parents: list[Any]) -> list[Any]:

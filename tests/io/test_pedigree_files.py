@@ -78,3 +78,14 @@ def test_parents_that_look_misspelt_draw_a_warning(read, parent, message):
 def test_faults_name_the_file_and_cause(read, content, name, message):
     with pytest.raises(InputError, match=message):
         read(content, name)
+
+
+def test_genotypes_are_not_taken_for_a_pedigree(read):
+    def table(cell):
+        rows = [[f"L{i}", *(cell(i + k) for k in range(30))] for i in range(40)]
+        return "\n".join(map(",".join, [["id", *(f"m{k}" for k in range(30))], *rows]))
+
+    with pytest.raises(InputError, match=r"31 columns.*--genotypes"):
+        read(table(lambda k: str(k % 3)))
+    with pytest.warns(BayespenWarning, match="m0 and m1 were taken as the parents"):
+        read(table(lambda k: str(k / 97)))
