@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bayespen.arrays import Array
+from bayespen.arrays import Array, correlation, diagonal, unpack
 from bayespen.errors import ConvergenceWarning, some
 from bayespen.model import Model
 from bayespen.penalties.base import Penalty
@@ -15,6 +15,9 @@ from bayespen.reml.problem import Problem, unestimable
 from bayespen.reml.result import Fit
 from bayespen.reml.tuning import Rule
 from bayespen.statistics.variables import Labels
+
+# A shift of this many standard errors is worth a note.
+_FAR = 4
 
 
 def _boundary(problem: Problem, ranks: Array, penalized: bool) -> Iterator[str]:
@@ -28,9 +31,33 @@ def _boundary(problem: Problem, ranks: Array, penalized: bool) -> Iterator[str]:
     ]
     if lost:
         cure = " A penalty, such as correlation-both or log-eigen, gives a better estimate."
+        # The penalties that have names leave further terms alone.
+        curable = size > 1 and not penalized and (ranks < problem.space.ranks)[[0, -1]].any()
         yield (
             f"The maximum is on the boundary: {' and '.join(lost)}. Standard errors are only a "
-            f"rough guide there.{cure * (size > 1 and not penalized)}"
+            f"rough guide there.{cure * bool(curable)}"
+        )
+
+
+def _overruled(problem: Problem, matrices: Array, covariance: Array) -> Iterator[str]:
+    """Name the genetic correlation that a penalty moved furthest, if far beyond its error."""
+    size = len(problem.traits)
+    i, j = np.tril_indices(size, -1)
+    plain, found = correlation(np.array([problem.unpenalized.matrices[0, 0], matrices[0]]))[:, i, j]
+    # The delta method: dr = dσᵢⱼ / √(σᵢᵢσⱼⱼ) − ½r (dσᵢᵢ / σᵢᵢ + dσⱼⱼ / σⱼⱼ).
+    first, second = diagonal(matrices[0])[[i, j],]
+    slopes = np.transpose([(first * second) ** -0.5, -0.5 * found / first, -0.5 * found / second])
+    places = unpack(np.arange(len(covariance)), size)[0, [i, i, j], [j, i, j]].T
+    blocks = covariance[places[:, :, None], places[:, None]]
+    errors = np.sqrt(np.maximum(np.einsum("pa,pab,pb->p", slopes, blocks, slopes), 0.0))
+    moved = np.abs(found - plain) * (np.abs(found - plain) > np.maximum(_FAR * errors, 0.1))
+    if moved.any():
+        k = int(np.nanargmax(moved))
+        yield (
+            f"The penalty moved the genetic correlation of {problem.traits[j[k]]} with "
+            f"{problem.traits[i[k]]} from {plain[k]:.2f} (REML) to {found[k]:.2f}, over {_FAR} "
+            "times its standard error. If the truth is nearer REML, intervals under this penalty "
+            "will miss it. Check with `sensitivity`, or with the hierarchical prior."
         )
 
 
@@ -71,10 +98,13 @@ def conclude(
             "The penalty's centre was estimated and is treated as known. That uses the data "
             "twice, and standard errors are too small: much so where ψ is large."
         )
+    if penalized:
+        said += _overruled(problem, matrices, covariance)
     if (scale := Labels.of(model).genetic_scale) != 1.0:
         said.append(
             f"Heritability counts the genetic variance 1 + f = {scale:.4g} times, the mean "
-            "diagonal of the relationship matrix."
+            "diagonal of the relationship matrix. G and P, and so the canonical eigenvalues and "
+            "any response to selection, count it once."
         )
     if not converged:
         failure = (

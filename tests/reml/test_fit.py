@@ -163,3 +163,24 @@ def test_psi_may_be_a_numpy_array():
     assert bp.fit(model, "correlation-both", psi=np.array([2.0, 3.0])).penalty.psi_residual == 3
     with pytest.raises(bp.InputError, match="0 or more"):
         bp.fit(model, "eigen", psi=np.array(-2.0))
+
+
+def test_a_correlation_that_the_penalty_overrules_is_named():
+    model = half_sib_model(half_sibs(1, [[0.3, -0.2], [-0.2, 0.3]], [[0.7, 0.5], [0.5, 0.7]], 200))
+    plain = bp.fit(model).genetic_correlation.iloc[0, 1]
+    named = []
+    for psi in (0.3, 3, 10, 30, 100, 300):
+        fit = bp.fit(model, "correlation-both", psi=psi)
+        row = bp.interval(fit, "genetic_correlation").iloc[0]
+        named.append(any(f"t0 with t1 from {plain:.2f}" in note for note in fit.notes))
+        assert named[-1] == (abs(row["estimate"] - plain) > 4 * row["standard_error"])
+    assert named[-1] and not named[0]
+
+
+def test_no_penalty_is_offered_for_a_singular_further_term():
+    data = half_sibs(2, np.eye(2), np.eye(2), sires=100)
+    # Pens that take an equal share of each family, with their means removed, have no variance.
+    data["pen"] = np.arange(len(data)) % 8
+    data[["t0", "t1"]] -= data.groupby("pen")[["t0", "t1"]].transform("mean")
+    (note,) = bp.fit(half_sib_model(data, ["t0", "t1"], random="pen")).notes
+    assert "the pen matrix is zero" in note and "penalty" not in note
