@@ -1,5 +1,7 @@
 """Run nutpie's NUTS. What differs between versions of nutpie and ArviZ is kept here."""
 
+import sys
+import timeit
 import warnings
 from typing import Any
 
@@ -18,6 +20,24 @@ with warnings.catch_warnings():
     from nutpie.compiled_pyfunc import from_pyfunc
 
 SAMPLER = f"nutpie {nutpie.__version__}"
+
+# The evaluations that NUTS takes for a draw, in an easy posterior and in a hard one.
+_STEPS = np.array([7, 31])
+
+
+def announce(density: Density, draws: int, chains: int, cores: int | None) -> None:
+    """Say how long chains of so many draws will take, if that can be minutes."""
+    centre = np.zeros(density.size)
+    with threadpool_limits(1):
+        each = min(timeit.repeat(lambda: density(centre), number=1, repeat=3))
+    turns = -(-chains // (cores or cpu_count()))
+    least, most = np.ceil(each * _STEPS * draws * turns / 60.0)
+    if most > 2:
+        print(
+            f"Expect {least:,.0f} to {most:,.0f} minutes: the likelihood takes {1e3 * each:,.0f} "
+            "ms. For a first look, take fewer draws, or fewer traits.",
+            file=sys.stderr,
+        )
 
 
 def compile_density(density: Density) -> Any:

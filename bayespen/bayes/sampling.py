@@ -160,6 +160,8 @@ def draw(target: Target, settings: dict[str, Any], cores: int | None = None) -> 
     settings["draws"] = settings["draws"] or (500 if work > _COSTLY else 1000)
     settings["tune"] = settings["tune"] or (150 if work > _COSTLY else 250)
     cores = 1 if work < _CHEAP else cores
+    if settings["progress"]:
+        nuts.announce(density, settings["draws"] + settings["tune"], settings["chains"], cores)
     runs: list[tuple[Array, Array, xr.Dataset]] = []
     for attempt in range(attempts):
         this = {**settings, "seed": settings["seed"] + attempt * 2**32}

@@ -66,6 +66,7 @@ def deliver(
         print(json_text(content) if run.json else "\n\n".join(map(str, shown)), flush=True)
     finally:
         if run.out is not None:
+            say("Writing the report and the results.")
             with working():
                 _write(run.out, model, results, summary, content)
             say(f"Wrote the results to {run.out}.")

@@ -89,6 +89,8 @@ def sections(description: dict[str, Any]) -> list[Section]:
         size = count(relationship["individuals"], "individual")
         lines.append(f"relationship: {relationship['kind']} of {size}")
     traits = pd.DataFrame.from_dict(description["traits"], orient="index").drop(columns="dropped")
+    # The mean of a standardized trait is zero but for rounding.
+    traits["mean"] = traits["mean"].where(traits["mean"].abs() > 1e-9 * traits["sd"], 0.0)
     traits = traits.rename(columns={"sd": "SD", "fixed_columns": "coefficients"})
     columns = [
         (

@@ -70,7 +70,8 @@ class Formula:
             matrix = sparse.csc_array(x.__wrapped__, dtype=float)
         except Exception as error:  # a formula's functions can raise anything
             reason = self._restore(str(error).partition("\n")[0])
-            raise InputError(f"The formula {self.text!r} cannot be used: {reason}") from None
+            hint = " Join effects with +, as in sex + age." * ("','" in reason)
+            raise InputError(f"The formula {self.text!r} cannot be used: {reason}{hint}") from None
         wrong = np.flatnonzero(~np.isfinite(matrix.data))
         if len(wrong):
             name = names[np.searchsorted(matrix.indptr, wrong[0], side="right") - 1]

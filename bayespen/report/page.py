@@ -92,13 +92,16 @@ def _chapters(model: Model, results: Mapping[str, Any]) -> Iterator[Chapter]:
     yield "Diagnostics and warnings", _bullets([*notes, *(f"data: {n}" for n in model.notes)])
     yield "Model and data", model._repr_html_()
     tables = [section for section in comparison._sections() if section.title != "Notes"]
+    # A terminal shows the end of the output, and a page its start: here the long tables go last.
+    tables.sort(key=lambda section: section.title.startswith("Covariance: "))
     yield "Estimates", _image(comparison.plot(), "Estimates with 95% intervals") + to_html(tables)
     fits = [result for result in results.values() if isinstance(result, Fit)]
     if fits and any(getattr(r, "attrs", {}).get("method") == "posterior" for r in results.values()):
         names = ["heritability", "genetic_correlation"][: len(model.traits)]
         text = (
             "Curves are the draws, and vertical lines the point estimates. Where a line lies far "
-            "out on a curve, that estimate is not typical of what the data and the prior allow."
+            "out on a curve, that estimate and the posterior disagree. For REML, that shows how "
+            "much the prior has changed, and not which of the two is nearer the truth."
         )
         figures = [_image(comparison.plot("density", name), name) for name in names]
         yield "MAP against posterior", _paragraph(text) + "".join(figures)

@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 
 from bayespen.display import count
-from bayespen.errors import InputError
+from bayespen.errors import InputError, some
 from bayespen.model import Model
 from bayespen.reml.result import Fit
 from bayespen.study.cases import Case, resolve_cases
@@ -17,6 +17,11 @@ def setting_of(
 ) -> tuple[list[Case], Model | tuple[int, int], str]:
     """Return the cases, the design, and the design in words."""
     if isinstance(cases, Fit):
+        if not isinstance(design, Model | None) and (further := cases.model.terms[1:-1]):
+            raise InputError(
+                f"The fit has the random terms {some(further)}, which a pedigree or matrix alone "
+                "cannot simulate. Leave out the design, or give a fit without those terms."
+            )
         design = cases.model if design is None else design
         cases = [Case("fitted", cases._matrices)]
     elif isinstance(cases, xr.DataTree):

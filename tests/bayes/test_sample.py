@@ -6,6 +6,7 @@ import xarray as xr
 
 import bayespen as bp
 from bayespen.arrays import pack
+from bayespen.bayes import nuts
 from bayespen.bayes.density import Density, chart_for
 from bayespen.bayes.diagnostics import Diagnostics
 from bayespen.bayes.setup import target_for
@@ -89,6 +90,14 @@ def test_short_chains_warn(model):
         tree = bp.sample(model, seed=1, **QUICK)
     assert any("effective sample size" in str(warning.message) for warning in caught)
     assert not tree.attrs["converged"]
+
+
+def test_a_long_wait_is_announced(model, monkeypatch, capsys):
+    density = target_for(model, None, None, None).density
+    for seconds in (1e-4, 0.02):
+        monkeypatch.setattr(nuts.timeit, "repeat", lambda *_, each=seconds, **__: [each])
+        nuts.announce(density, 750, chains=4, cores=2)
+    assert capsys.readouterr().err.startswith("Expect 4 to 16 minutes: the likelihood takes 20 ms.")
 
 
 def test_chains_apart_and_divergences_are_reported():

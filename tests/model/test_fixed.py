@@ -97,6 +97,7 @@ def test_names_and_levels_are_never_evaluated(data):
         ("a ~ sex", "only the right-hand side"),
         ("(1|pen)", "random option"),
         ("sex +", "cannot be used"),
+        ("sex, age", "Join effects with"),
         ("len(sex)", r"len\(\), which is not available"),
         ("age.real", "no column 'age.real'"),
         ("log(year - 2001)", r"log\(year - 2001\) is not a finite"),

@@ -166,6 +166,8 @@ def test_a_users_own_design_and_fit():
     data = bp.run_study(fit, "log-eigen", "Vinf", **options).data
     assert data["converged"].all()
     np.testing.assert_allclose(data["true_heritability"][0], fit.heritability)
+    with pytest.raises(bp.InputError, match="random terms pen"):
+        bp.run_study(fit, design=pedigree, **options)
 
 
 def test_posterior_estimators_and_coverage():
