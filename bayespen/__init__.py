@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+# A study resumes only from blocks of the same version, so raise it when an estimator changes.
+__version__ = "0.2.0"
 
 # Names load on first use, so that `bayespen --help` pays for neither pandas nor numba, and `fit`
 # does not pay for PyMC.
