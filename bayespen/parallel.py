@@ -1,7 +1,9 @@
 """Run independent tasks on this machine's cores or on a Dask cluster."""
 
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -13,6 +15,15 @@ from bayespen.errors import InputError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Finished = Generator[tuple[int, Any], None, None]
+
+_IN_TASK = ContextVar("in_task", default=False)
+
+
+def free_cores() -> int:
+    """Return the cores that may be used here: all, or one within a task of `run_tasks`."""
+    import joblib
+
+    return 1 if _IN_TASK.get() else joblib.cpu_count()
 
 
 def task_seed(seed: int, *position: int) -> np.random.SeedSequence:
@@ -63,17 +74,23 @@ def _thread_pools() -> Any:
 
 
 def _run(function: Callable[[Task], Result], index: int, task: Task) -> tuple[int, Result]:
-    with _thread_pools().limit(limits=1):
-        return index, function(task)
+    outside = _IN_TASK.set(True)
+    try:
+        with _thread_pools().limit(limits=1):
+            return index, function(task)
+    finally:
+        _IN_TASK.reset(outside)
 
 
 def _on_cores(function: Callable[[Any], Any], tasks: list[Any], workers: Any) -> Finished:
     import joblib
 
-    size = min(int(workers or joblib.cpu_count()), len(tasks))
+    size = min(int(workers or free_cores()), len(tasks))
     if size <= 1:
         yield from (_run(function, index, task) for index, task in enumerate(tasks))
         return
+    # A reused worker that imports more looks like a leak to loky, which harmlessly replaces it.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         # Memory-mapped arrays are read-only, and numba would compile every kernel again for them.
         pool = joblib.Parallel(size, return_as="generator_unordered", max_nbytes=None)

@@ -1,9 +1,10 @@
+import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
 import bayespen as bp
-from bayespen.parallel import run_tasks, task_seed
+from bayespen.parallel import free_cores, run_tasks, task_seed
 
 TASKS = [task_seed(3, i) for i in range(6)]
 
@@ -42,3 +43,9 @@ def test_a_dask_cluster_gives_the_same_results():
 def test_a_bad_number_of_workers_is_refused(workers):
     with pytest.raises(bp.InputError, match="workers"):
         run_tasks(draw, TASKS, workers=workers)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_task_keeps_to_one_core(workers):
+    assert dict(run_tasks(lambda _: free_cores(), "ab", workers=workers)) == {0: 1, 1: 1}
+    assert free_cores() == joblib.cpu_count()

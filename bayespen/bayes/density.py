@@ -104,6 +104,11 @@ class Density:
         """The number of coordinates."""
         return self.axes.shape[1]
 
+    @property
+    def operations(self) -> float:
+        """Roughly the floating-point operations of the likelihood."""
+        return self.engine.operations if self.engine else 0.0
+
     def refitted(self, points: Array) -> "Density":
         """Return the same density in coordinates that standardize some of its draws."""
         count, size = points.shape

@@ -77,7 +77,7 @@ class _Job:
         with warnings.catch_warnings():
             # The tree records its own diagnostics, which the caller reports.
             warnings.simplefilter("ignore", BayespenWarning)
-            tree = draw(target_for(self.model, task[1], None, None), settings, cores=1)
+            tree = draw(target_for(self.model, task[1], None, None), settings)
         variables = tree["posterior"].to_dataset()[WATCHED]
         table = long_table(
             mean=variables.mean(SAMPLE),

@@ -3,15 +3,16 @@
 import sys
 import timeit
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
 from bayespen.arrays import Array
 from bayespen.bayes.density import Density
+from bayespen.parallel import free_cores, run_tasks, task_seed
 
 with warnings.catch_warnings():
     # ArviZ 0.23 announces its next version whenever it is imported.
@@ -23,14 +24,18 @@ SAMPLER = f"nutpie {nutpie.__version__}"
 
 # The evaluations that NUTS takes for a draw, in an easy posterior and in a hard one.
 _STEPS = np.array([7, 31])
+# Below this many operations an evaluation is mostly Python, and threads would queue for the GIL.
+_CHEAP = 1e5
+# From this many covariances, such chains last long enough to repay starting processes.
+_MANY = 42
 
 
-def announce(density: Density, draws: int, chains: int, cores: int | None) -> None:
+def announce(density: Density, draws: int, chains: int) -> None:
     """Say how long chains of so many draws will take, if that can be minutes."""
     centre = np.zeros(density.size)
     with threadpool_limits(1):
         each = min(timeit.repeat(lambda: density(centre), number=1, repeat=3))
-    turns = -(-chains // (cores or cpu_count()))
+    turns = -(-chains // free_cores())
     least, most = np.ceil(each * _STEPS * draws * turns / 60.0)
     if most > 2:
         print(
@@ -66,6 +71,28 @@ def compile_model(model: Any) -> Any:
         return nutpie.compile_pymc_model(model)
 
 
+def run_density(density: Density, settings: dict[str, Any]) -> tuple[xr.Dataset, xr.Dataset]:
+    """Do as `run`, with the chains on threads, in processes or one by one: whichever is fastest."""
+    cheap = density.operations < _CHEAP
+    if not cheap or density.size < _MANY:
+        return run(compile_density(density), **settings, cores=1 if cheap else None)
+    # Any kernels are compiled here once, and the processes load them.
+    density(np.zeros(density.size))
+    chains, label = range(settings["chains"]), "Chains" if settings["progress"] else None
+    done = dict(run_tasks(partial(_chain, density, settings), chains, progress=label))
+    posterior, statistics = (
+        xr.concat([done[k][part] for k in chains], "chain").assign_coords(chain=list(chains))
+        for part in (0, 1)
+    )
+    return posterior, statistics
+
+
+def _chain(density: Density, settings: dict[str, Any], k: int) -> tuple[xr.Dataset, xr.Dataset]:
+    seed = int(task_seed(settings["seed"], k).generate_state(1)[0])
+    own = {**settings, "chains": 1, "seed": seed, "progress": False}
+    return run(compile_density(density), **own)
+
+
 def run(
     compiled: Any,
     *,
@@ -85,7 +112,7 @@ def run(
             draws=draws,
             tune=tune,
             chains=chains,
-            cores=cores or min(chains, cpu_count()),
+            cores=cores or min(chains, free_cores()),
             seed=seed,
             target_accept=target_accept,
             progress_bar=progress,

@@ -24,8 +24,6 @@ from bayespen.statistics.variables import SAMPLE
 
 # Above this many operations an evaluation takes milliseconds, and the first run is kept short.
 _COSTLY = 2e7
-# Below this many, an evaluation is mostly Python, and threads would only queue for the GIL.
-_CHEAP = 1e5
 
 
 def sample(
@@ -152,20 +150,19 @@ def _log_kernel(density: Density, matrices: Array) -> Array:
         return np.array([-0.5 * density.penalty.value_and_gradient(c)[0] for c in matrices])
 
 
-def draw(target: Target, settings: dict[str, Any], cores: int | None = None) -> xr.DataTree:
+def draw(target: Target, settings: dict[str, Any]) -> xr.DataTree:
     """Sample a target by handing its density straight to nutpie, with no graph to compile."""
     density, settings = target.density, dict(settings)
-    work = density.engine.operations if density.engine else 0.0
+    work = density.operations
     attempts = 3 if settings["draws"] is None else 1
     settings["draws"] = settings["draws"] or (500 if work > _COSTLY else 1000)
     settings["tune"] = settings["tune"] or (150 if work > _COSTLY else 250)
-    cores = 1 if work < _CHEAP else cores
     if settings["progress"]:
-        nuts.announce(density, settings["draws"] + settings["tune"], settings["chains"], cores)
+        nuts.announce(density, settings["draws"] + settings["tune"], settings["chains"])
     runs: list[tuple[Array, Array, xr.Dataset]] = []
     for attempt in range(attempts):
         this = {**settings, "seed": settings["seed"] + attempt * 2**32}
-        raw, statistics = nuts.run(nuts.compile_density(density), **this, cores=cores)
+        raw, statistics = nuts.run_density(density, this)
         points = raw["u"].to_numpy()
         runs.append((*_matrices(density, points), statistics))
         matrices, measures = (np.concatenate([run[k] for run in runs], axis=1) for k in (0, 1))

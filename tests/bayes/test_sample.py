@@ -10,6 +10,7 @@ from bayespen.bayes import nuts
 from bayespen.bayes.density import Density, chart_for
 from bayespen.bayes.diagnostics import Diagnostics
 from bayespen.bayes.setup import target_for
+from bayespen.parallel import run_tasks
 from tests.likelihood.test_engines import random_point
 from tests.samples import half_sib_model, half_sibs, quietly, random_model
 from tests.textbook import Textbook
@@ -85,6 +86,18 @@ def test_the_seed_fixes_the_draws_and_is_recorded(model):
     assert not first.posterior.equals(other.posterior)
 
 
+def test_chains_in_processes_equal_those_run_one_by_one():
+    model = half_sib_model(half_sibs(0, np.eye(6), np.eye(6)))
+
+    def draws(_):
+        options = {"draws": 10, "tune": 10, "chains": 3, "seed": 1, "progress": False}
+        return quietly(bp.sample, model, "beta-mild", **options)["posterior"].to_dataset()
+
+    shared, ((_, alone),) = draws(None), run_tasks(draws, [None], workers=1)
+    xr.testing.assert_allclose(shared, alone)
+    assert len(np.unique(shared["heritability"][:, -1, 0])) == 3
+
+
 def test_short_chains_warn(model):
     with pytest.warns(bp.ConvergenceWarning) as caught:
         tree = bp.sample(model, seed=1, **QUICK)
@@ -94,9 +107,10 @@ def test_short_chains_warn(model):
 
 def test_a_long_wait_is_announced(model, monkeypatch, capsys):
     density = target_for(model, None, None, None).density
+    monkeypatch.setattr(nuts, "free_cores", lambda: 2)
     for seconds in (1e-4, 0.02):
         monkeypatch.setattr(nuts.timeit, "repeat", lambda *_, each=seconds, **__: [each])
-        nuts.announce(density, 750, chains=4, cores=2)
+        nuts.announce(density, 750, chains=4)
     assert capsys.readouterr().err.startswith("Expect 4 to 16 minutes: the likelihood takes 20 ms.")
 
 
