@@ -15,7 +15,15 @@ import pandas as pd
 
 import bayespen as bp
 from tests.verification import meyer_figures, meyer_folds
-from tests.verification.meyer_published import BIASED, PENALTIES, RULES, TABLE_3, TABLE_4, TABLE_5
+from tests.verification.meyer_published import (
+    BIASED,
+    FIRST_HERITABILITY,
+    PENALTIES,
+    RULES,
+    TABLE_3,
+    TABLE_4,
+    TABLE_5,
+)
 
 SIRES = (50, 100, 150, 200, 300, 400, 600, 1000)
 BY_SIZE = ("log-eigen-both", "beta-moments", "correlation-both")
@@ -126,9 +134,38 @@ def table_5(runs):
         )
 
 
+def quoted(runs):
+    """The values behind Figures 2, 3, 5 and 6 that the paper's text gives."""
+    nine, rows = runs.main(9), {}
+    cases = nine.to_frame(by_case=True).query("matrix == 'genetic' and estimator == 'map'")
+    prial = cases.set_index(["tuning", "case", "penalty"])["prial"].unstack()
+    best = prial.loc["Vinf"].idxmax(axis=1) == "correlation-both"
+    rows["2: % of cases in which correlation-both is best, Vinf"] = 100 * best.mean(), "80"
+    for sires, paper in ((400, ("64.2", "64.1")), (1000, ("54.2", "60.2"))):
+        names = ("log-eigen-both", "correlation-both")
+        table = indexed([runs.run(9, names, ("L5%",), runs.options.replicates, sires)])
+        for name, value in zip(names, paper, strict=True):
+            ours = table.loc[("genetic", "L5%", name), "prial"]
+            rows[f"3: PRIAL of G at {sires:,} sires, {name}, L5%"] = ours, value
+    data = meyer_figures.under(nine, "Vinf")
+    bias = 100 * (data["mean_heritability"] - data["true_heritability"]).sel(trait=1).mean("case")
+    for name, value in FIRST_HERITABILITY.items():
+        rows[f"5: 100 × bias of the first h², {name}, Vinf"] = bias.sel(penalty=name).item(), value
+    one = data.sel(case="T-VI")
+    bias = 100 * abs(one["mean_genetic_correlation"] - one["true_genetic_correlation"]).mean("pair")
+    for name, value in (("", "6.4"), ("correlation-both", "14.2")):
+        label = f"6: 100 × mean absolute bias of r in T-VI, {name or 'REML'}"
+        rows[label] = bias.sel(penalty=name).item(), value
+    for rule, value in (("Vinf", "58.1"), ("L5%", "60.5")):
+        ours = prial.loc[(rule, "T-VI"), "correlation-both"]
+        rows[f"6: PRIAL of G in T-VI, correlation-both, {rule}"] = ours, value
+    ours, paper = zip(*rows.values(), strict=True)
+    show("Values behind the figures", {"nine traits": (ours, " ".join(paper))}, list(rows))
+
+
 def main():
     parts = {"table3": table_3, "table5": table_5, "table4": table_4, "folds": folds}
-    parts["figures"] = meyer_figures.draw
+    parts |= {"figures": meyer_figures.draw, "quoted": quoted}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--out", type=Path, required=True)

@@ -17,7 +17,7 @@ def under(study, rule):
 
 
 def densities():
-    x, figure = np.linspace(0.002, 0.998, 300), style.new_figure(10, 2.6)
+    x, figure = np.linspace(0.002, 0.998, 300), style.new_figure(10, 3)
     panels = {
         "α = β = 2 to 5": [(a, a) for a in range(2, 6)],
         "0.6 + z, 1.2 + z; z = 0, 1": [(0.6, 1.2), (1.6, 2.2)],
@@ -28,8 +28,10 @@ def densities():
         figure.subplots(1, 4, sharey=True), panels.items(), strict=True
     ):
         for k, shape in enumerate(shapes):
-            axes.plot(x, stats.beta.pdf(x, *shape), color=style.series(k)["color"])
+            look = {"color": style.series(k)["color"], "label": "{:g}, {:g}".format(*shape)}
+            axes.plot(x, stats.beta.pdf(x, *shape), **look)
         axes.set_ylim(0, 5)
+        axes.legend(frameon=False, loc="upper center", ncols=2, fontsize=8, handlelength=1)
         style.tidy(axes, title)
     return figure
 
@@ -73,10 +75,11 @@ def against_truth(study, statistic):
         figure.subplots(2, 3, sharex=True, sharey=True).ravel(), names, strict=True
     ):
         true, mean = data[f"true_{statistic}"], data[f"mean_{statistic}"].sel(penalty=name)
-        for k in range(true.shape[1]):
-            axes.plot(
-                true[:, k], mean[:, k], linestyle="", markersize=3, label=k + 1, **style.series(k)
-            )
+        groups = np.split(np.arange(true.shape[1]), [1, 2, -2, -1])
+        for k, own in enumerate(groups):
+            label = " to ".join(map(str, np.unique(own[[0, -1]]) + 1))
+            points = (values.data[:, own].ravel() for values in (true, mean))
+            axes.plot(*points, linestyle="", markersize=3, label=label, **style.series(k))
         axes.axline((0, 0), slope=1, color="0.4", linewidth=1)
         slope, intercept = np.polyfit(true.data.ravel(), mean.data.ravel(), 1)
         axes.axline((0, intercept), slope=slope, color="0.4", linewidth=1, linestyle="--")

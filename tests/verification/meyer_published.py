@@ -58,3 +58,11 @@ TABLE_5 = {
     (9, 9): "-97.9 -35.0 270.1 217.5 133.2 147.7 134.0 190.5 184.1 217.0 133.4 131.7",
     (9, "absolute"): "39.9 16.6 68.4 57.3 48.8 48.4 45.1 56.9 54.0 61.9 40.0 39.1",
 }
+
+# From the text on Figure 5: 100 times the mean bias of the first of nine heritabilities, under V∞.
+FIRST_HERITABILITY = {
+    "beta-moments-range": "-13.0",
+    "log-eigen-both": "-11.3",
+    "covariance": "0.9",
+    "correlation-both": "-5.4",
+}
