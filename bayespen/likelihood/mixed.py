@@ -4,11 +4,13 @@ Random effects are written u = Lz with LL' the term's covariance matrix. The equ
 well conditioned as that matrix becomes singular, and never hold its inverse.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from bayespen.arrays import Array, correlation, outer, pack_gradient, symmetrize, triangle
 from bayespen.likelihood import blocks, kinds
@@ -16,9 +18,12 @@ from bayespen.likelihood.base import Evaluation
 from bayespen.likelihood.equations import Equations
 from bayespen.likelihood.fixed import Centred
 from bayespen.model.design import Design
+from bayespen.parallel import free_cores
 
 # A precision this large pins the effect of a column that a trait does not use at zero.
 _PINNED = 1e40
+# From this many operations, a sparse solve lasts long enough to be given to a thread.
+_LARGE = 1e9
 
 
 class Factorization(Protocol):
@@ -161,15 +166,20 @@ class MixedModelEngine:
     def _information(self, solution: Solution, carried: Array) -> Array:
         """Return ½ f'Pf for the working variates f = dV Py of all elements."""
         carried[0] = self.share * carried[0] + (1.0 - self.share) * carried[-1]
-        result = []
-        for term in carried:
-            for a, b in zip(*triangle(len(self.unit)), strict=True):
-                variate = np.zeros(term.shape)
-                variate[:, a], variate[:, b] = term[:, b], term[:, a]
-                projected = self._project(
-                    variate, solution.roots, solution.precisions, solution.factorization
-                )[1]
-                result.append(projected.T @ carried)
+        shared = solution.roots, solution.precisions, solution.factorization
+
+        def row(term: Array, a: int, b: int) -> Array:
+            variate = np.zeros(term.shape)
+            variate[:, a], variate[:, b] = term[:, b], term[:, a]
+            return self._project(variate, *shared)[1].T @ carried
+
+        pairs = list(zip(*triangle(len(self.unit)), strict=True))
+        elements = [(term, *pair) for term in carried for pair in pairs]
+        if self.name == "sparse" and self.operations > _LARGE:
+            with threadpool_limits(1), ThreadPoolExecutor(free_cores()) as pool:
+                result = list(pool.map(lambda element: row(*element), elements))
+        else:
+            result = [row(*element) for element in elements]
         return 0.5 * symmetrize(pack_gradient(symmetrize(np.array(result))))
 
     def _one(self, matrices: Array, inform: bool) -> tuple[float, Array, Array]:

@@ -104,6 +104,15 @@ def test_a_pedigree_of_many_families_is_rotated_family_by_family():
     assert_agrees(engine, model, random_point(model, 3))
 
 
+def test_threads_leave_the_average_information_as_it_is(monkeypatch):
+    found = []
+    for least in (np.inf, 0):
+        monkeypatch.setattr("bayespen.likelihood.mixed._LARGE", least)
+        model = random_model(1, missing=0.2)
+        found.append(engine_for(model.design).evaluate(random_point(model, 5)).information)
+    np.testing.assert_array_equal(*found)
+
+
 @pytest.mark.parametrize("pooled", [False, True])
 def test_observed_information_is_the_derivative_of_the_gradient(pooled):
     if pooled:
