@@ -3,9 +3,6 @@
 Each runs once, in a process of its own with one BLAS thread, and CPU times are compared.
 """
 
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,7 +12,7 @@ from bed_reader import open_bed
 from threadpoolctl import threadpool_limits
 
 import bayespen as bp
-from tests.benchmarks.harness import Check, Ratio
+from tests.benchmarks.harness import Check, Ratio, apart
 
 LINES, MARKERS = 3_500, 50_000
 
@@ -44,20 +41,12 @@ def measure(job, path):
         matrix = w @ w.T if job == "bare" else build(path, shrink=True)
         seconds = time.process_time() - start
     assert len(matrix) == LINES
-    unit = 1 if sys.platform == "darwin" else 1024
-    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9)
+    return seconds
 
 
 def run():
     with tempfile.TemporaryDirectory() as folder:
         write_bed(path := Path(folder, "simulated.bed"))
-        (ours, peak), (bare, _) = (
-            map(float, subprocess.check_output([sys.executable, "-m", __name__, job, path]).split())
-            for job in ("ours", "bare")
-        )
+        (ours, peak), (bare, _) = (apart(measure, job, path) for job in ("ours", "bare"))
     yield Ratio(f"{LINES:,} individuals × {MARKERS:,} markers", ours, "W @ W.T", bare, 2)
     yield Check(f"peak memory {peak:.2f} GB; target under 1", peak < 1)
-
-
-if __name__ == "__main__":
-    measure(*sys.argv[1:])
