@@ -12,6 +12,7 @@ from pyarrow import csv
 
 from bayespen.arrays import Array
 from bayespen.errors import InputError, some
+from bayespen.io.integers import integer_columns
 from bayespen.io.layout import Row, find_separator, find_start, split, usual_width
 from bayespen.io.source import ZIP, PathLike, read_bytes, to_utf8, workbook_rows
 
@@ -30,7 +31,7 @@ class Cells:
         The headings. A first column without one is `ROW_NAMES`; other columns without one are
         numbered from 1.
     columns
-        An Arrow string array for each name.
+        An Arrow array for each name: of strings, unless integers were asked for.
     headed
         Whether the file had headings.
     notes
@@ -44,9 +45,17 @@ class Cells:
 
 
 def read_cells(
-    path: PathLike, *, headed: bool = True, encoding: str | None = None, sheet: str | None = None
+    path: PathLike,
+    *,
+    headed: bool = True,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    integers: bool = False,
 ) -> Cells:
-    """Read a text table or workbook. With ``headed=False`` the headings are optional."""
+    """Read a text table or workbook. With ``headed=False`` the headings are optional.
+
+    With ``integers``, a table that holds nothing else comes as integers, which is much faster.
+    """
     name, data = str(path), read_bytes(path)
     notes: list[str] = []
     rows, separator = [], ""
@@ -71,7 +80,14 @@ def read_cells(
     else:
         headings = [""] * (usual_width(body) if separator == " " else max(map(len, body)))
     skip = sample[start + headed - 1][0] if start + headed else 0
+    names = [
+        text or (ROW_NAMES if headed and i == 0 else str(i + 1)) for i, text in enumerate(headings)
+    ]
 
+    if integers and separator and (all(headings) or not headed):
+        numbers = integer_columns(data, _offset(data, skip), separator, len(headings))
+        if numbers is not None:
+            return Cells(names, numbers, headed, notes)
     columns = _quick_columns(data, separator, skip, len(headings)) if separator else None
     if columns is None:
         rest = [row for row in rows or _split(data, separator, name) if row[0] > skip]
@@ -79,12 +95,15 @@ def read_cells(
     columns = _without_filler(columns, headings)
     columns = _without_summary(columns, name, notes)
     kept = [i for i, text in enumerate(headings) if text or not headed or _filled(columns[i]).any()]
-    names = [headings[i] or (ROW_NAMES if headed and i == 0 else str(i + 1)) for i in kept]
-    return Cells(names, [columns[i] for i in kept], headed, notes)
+    return Cells([names[i] for i in kept], [columns[i] for i in kept], headed, notes)
 
 
 def _split(data: bytes, separator: str, name: str) -> Iterator[tuple[int, Row]]:
     return split((line.decode().rstrip("\n") for line in io.BytesIO(data)), separator, name)
+
+
+def _offset(data: bytes, lines: int) -> int:
+    return sum(map(len, islice(io.BytesIO(data), lines)))
 
 
 def _headings(row: Row, body: list[Row], separator: str, name: str) -> Row:
@@ -117,8 +136,7 @@ def _quick_columns(data: bytes, separator: str, skip: int, width: int) -> list[p
         if quoted:
             return None
         data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
-    stream = io.BytesIO(data)
-    offset = sum(map(len, islice(stream, skip)))
+    offset = _offset(data, skip)
     names = [str(i) for i in range(width)]
     try:
         table = csv.read_csv(

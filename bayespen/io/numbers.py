@@ -3,12 +3,10 @@
 from contextlib import suppress
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayespen.arrays import Array
-from bayespen.kernels.lapack import kernel
 from bayespen.relationship.labels import MISSING
 
 _CELL_ERRORS = ("#DIV/0!", "#VALUE!", "#NUM!", "#NULL!", "#NV")
@@ -17,7 +15,6 @@ _GAPS = (*MISSING, *_CELL_ERRORS, "None", "none", "missing", "Missing", "ND", "n
 # 1,234 is a thousand or one, and so is 1.234.
 AMBIGUOUS = "^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _PROBE = 64
-_DOT, _N, _A, _ZERO = b".NA0"
 
 
 def pattern(decimal: str) -> str:
@@ -45,33 +42,6 @@ def plain_numbers(text: pa.Array) -> Array | None:
         return without_gaps(text).cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
-
-
-def plain_integers(text: pa.Array) -> pd.arrays.IntegerArray | None:
-    """Convert large strings that are blank, NA, a dot or unpadded digits; else return None."""
-    _, offsets, data = text.buffers()
-    ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
-    values = np.empty(len(text), np.int64)
-    if not _read_integers(np.frombuffer(data.to_pybytes(), np.uint8), ends.copy(), values):
-        return None
-    return pd.arrays.IntegerArray(values, values < 0) if values.max(initial=-1) >= 0 else None
-
-
-@kernel
-def _read_integers(data: Array, ends: Array, values: Array) -> bool:
-    for k in range(len(values)):
-        start, size, value = ends[k], ends[k + 1] - ends[k], -1
-        dot = size == 1 and data[start] == _DOT
-        if size and not dot and not (size == 2 and data[start] == _N and data[start + 1] == _A):
-            if size > 18 or (size > 1 and data[start] == _ZERO):
-                return False
-            value = 0
-            for at in range(start, start + size):
-                if not _ZERO <= data[at] <= _ZERO + 9:
-                    return False
-                value = 10 * value + data[at] - _ZERO
-        values[k] = value
-    return True
 
 
 def might_be_numbers(text: pa.Array) -> bool:

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 
 from bayespen.errors import InputError, some, warn_of
 from bayespen.io.cells import ROW_NAMES, Cells, read_cells
-from bayespen.io.numbers import plain_integers
 from bayespen.io.source import PathLike
 from bayespen.relationship import Pedigree
 from bayespen.relationship.labels import fold
@@ -35,7 +34,7 @@ def read_pedigree(
     """
     if isinstance(source, pd.DataFrame):
         return Pedigree.from_frame(source, id=id, sire=sire, dam=dam)
-    cells = read_cells(source, headed=False)
+    cells = read_cells(source, headed=False, integers=True)
     frame = pd.concat([_compact(column) for column in cells.columns], axis=1)
     frame.columns = pd.Index(cells.names)
     warn_of(cells.notes)
@@ -49,10 +48,15 @@ def read_pedigree(
         raise InputError(f"{source}: {error}") from None
 
 
-def _compact(text: pa.Array) -> pd.Series:
+def _compact(column: pa.Array) -> pd.Series:
     """Return IDs as integers where no spelling is lost, because those are matched faster."""
-    numbers = plain_integers(text)
-    return text.to_pandas() if numbers is None else pd.Series(numbers)
+    if column.type != pa.int64():
+        gaps = pc.is_in(column, value_set=pa.array(["", "NA", "."], column.type))
+        filled = pc.if_else(gaps, None, column)
+        if not pc.all(pc.match_substring_regex(filled, "^(0|[1-9][0-9]{0,17})$")).as_py():
+            return column.to_pandas()
+        column = filled.cast(pa.int64())
+    return column.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
 
 
 def _has_row_numbers(frame: pd.DataFrame) -> bool:
@@ -68,9 +72,11 @@ def _is_plink(name: str, cells: Cells) -> bool:
     if re.search(r"\.t?fam(\.\w+)?$", name, re.IGNORECASE):
         return len(cells.names) >= 5
     # Under another name it shows by its codes for sex, and by parents who are in column 2.
-    if len(cells.names) != 6 or set(cells.columns[4].unique().to_pylist()) - {"0", "1", "2"}:
+    if len(cells.names) != 6:
         return False
-    family, individual, _, mother = cells.columns[:4]
+    family, individual, _, mother, sex, _ = (c.cast(pa.large_string()) for c in cells.columns)
+    if set(sex.unique().to_pylist()) - {"0", "1", "2"}:
+        return False
     listed = pc.and_(pc.is_in(mother, value_set=individual), pc.not_equal(mother, "0"))
     single = len(individual.unique()) == len(individual)
     return single and len(family.unique()) < len(family) and pc.any(listed).as_py()

@@ -146,54 +146,6 @@ def _inbreeding(sire: Array, dam: Array, table: Array, f: Array) -> None:
             table[line[k, _PLACE], _PLACE] = -1
 
 
-def inverse_rows(sire: Array, dam: Array, variances: Array) -> tuple[Array, Array, Array]:
-    """Return A⁻¹ by Henderson's rules, as CSR arrays in which an entry may be split in parts."""
-    n = len(sire)
-    values, columns, starts = np.empty(7 * n), np.empty(7 * n, np.int32), np.zeros(n + 1, np.int32)
-    _henderson(sire, dam, variances, np.zeros((n + 1, 3), np.int32), values, columns, starts)
-    return values[: starts[-1]], columns[: starts[-1]], starts
-
-
-@kernel
-def _henderson(
-    sire: Array,
-    dam: Array,
-    variances: Array,
-    slots: Array,
-    values: Array,
-    columns: Array,
-    starts: Array,
-) -> None:
-    """Fill each row with its parents, mates, diagonal and offspring, which is nearly its order.
-
-    ``slots`` first counts each individual's mates and offspring, then says where the next go.
-    """
-    mates, own, offspring = 0, 1, 2
-    for i in range(len(sire)):
-        for parent, mate in ((sire[i], dam[i]), (dam[i], sire[i])):
-            slots[parent, mates] += mate >= 0
-            slots[parent, offspring] += 1
-    for i in range(len(sire)):
-        at, precision = starts[i], 1.0 / variances[i]
-        older, younger = min(sire[i], dam[i]), max(sire[i], dam[i])
-        for parent, mate in ((older, younger), (younger, older)):
-            if parent < 0:
-                continue
-            columns[at], values[at] = parent, -0.5 * precision
-            at += 1
-            values[slots[parent, own]] += 0.25 * precision
-            there = slots[parent, offspring]
-            columns[there], values[there], slots[parent, offspring] = i, -0.5 * precision, there + 1
-            if mate >= 0:
-                there = slots[parent, mates]
-                columns[there], values[there] = mate, 0.25 * precision
-                slots[parent, mates] += 1
-        diagonal = at + slots[i, mates]
-        columns[diagonal], values[diagonal] = i, precision
-        starts[i + 1] = diagonal + 1 + slots[i, offspring]
-        slots[i, mates], slots[i, own], slots[i, offspring] = at, diagonal, diagonal + 1
-
-
 @kernel
 def multiply(sire: Array, dam: Array, variances: Array, work: Array) -> None:
     """Overwrite ``work``, of n + 1 rows, with TDT' times it (Colleau 2002)."""

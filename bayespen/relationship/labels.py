@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from bayespen.arrays import Array
 from bayespen.errors import InputError, some, unknown
+from bayespen.kernels.lapack import kernel
 
 _SIGNS = ("", ".", "*", "?", "-", "--", "–", "—", "#N/A", "<NA>", "\\N")
 MISSING = (*_SIGNS, "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NAN", "NULL", "null")
@@ -93,22 +94,27 @@ def find_column(name: object, columns: Iterable[Any], where: str) -> Any:
 
 def _factorize(values: Any) -> tuple[Array, Any]:
     """Do as `pandas.factorize`, by a table in place of hashing where integers lie close."""
-    if values.dtype.kind != "i" or (gaps := np.asarray(pd.isna(values))).all():
+    if values.dtype.kind != "i" or (gaps := np.array(pd.isna(values))).all():
         return pd.factorize(values)
-    numbers = np.asarray(values[~gaps] if gaps.any() else values, dtype=np.int64)
+    column = pd.Series(values, copy=False)
+    numbers = column.to_numpy(np.int64, copy=True, na_value=column.iloc[int(gaps.argmin())])
     low, high = int(numbers.min()), int(numbers.max())
     if high - low > 4 * len(numbers):
         return pd.factorize(values)
-    numbers, places = numbers - low, np.arange(len(numbers), dtype=np.int32)
-    table = np.full(high - low + 1, len(numbers), np.int32)
-    np.minimum.at(table, numbers, places)
-    distinct = numbers[table[numbers] == places]
-    table[distinct] = places[: len(distinct)]
-    codes = table[numbers]
-    if gaps.any():
-        codes, known = np.full(len(values), -1, np.int32), codes
-        codes[~gaps] = known
-    return codes, distinct + low
+    codes, table = np.empty(len(numbers), np.int32), np.full(high - low + 1, -1, np.int32)
+    return codes, numbers[: _number(numbers, gaps, low, table, codes)]
+
+
+@kernel
+def _number(numbers: Array, gaps: Array, low: int, table: Array, codes: Array) -> int:
+    """Fill in the codes, move the distinct numbers to the front, and count them."""
+    size = 0
+    for k, number in enumerate(numbers):
+        if not gaps[k] and table[number - low] < 0:
+            table[number - low], numbers[size] = size, number
+            size += 1
+        codes[k] = -1 if gaps[k] else table[number - low]
+    return size
 
 
 def _objects(values: Iterable[Any]) -> pd.Series:

@@ -12,6 +12,7 @@ from bayespen.display import Section, count, number
 from bayespen.errors import InputError, some
 from bayespen.relationship import kernels
 from bayespen.relationship.frozen import Frozen
+from bayespen.relationship.inverse import sparse_inverse
 from bayespen.relationship.labels import locate, unique_labels
 from bayespen.relationship.matrix import RelationshipMatrix
 from bayespen.relationship.parentage import choose_columns, parentage
@@ -51,11 +52,10 @@ class Pedigree(Frozen):
                 f"The pedigree has a loop: {labels[order[0]]} is its own ancestor "
                 f"(from offspring to parent: {some(labels[order], 30)})."
             )
-        sire, dam, _ = _renumber(sire, dam, order)
+        if (np.diff(order) < 0).any():
+            labels, (sire, dam, _) = labels[order], _renumber(sire, dam, order)
         inbreeding = kernels.inbreeding(sire, dam)
-        self.__setstate__(
-            {"ids": labels[order], "sire": sire, "dam": dam, "_inbreeding": inbreeding}
-        )
+        self.__setstate__({"ids": labels, "sire": sire, "dam": dam, "_inbreeding": inbreeding})
 
     @classmethod
     def from_frame(
@@ -84,11 +84,7 @@ class Pedigree(Frozen):
 
     def inverse(self) -> sparse.csr_array:
         """Return the inverse of A, in the order of ``ids``, without forming A."""
-        rows = kernels.inverse_rows(_narrow(self.sire), _narrow(self.dam), self.mendelian_variances)
-        inverse = sparse.csr_array(rows, shape=(len(self), len(self)))
-        inverse.sum_duplicates()
-        inverse.eliminate_zeros()
-        return inverse
+        return sparse_inverse(_narrow(self.sire), _narrow(self.dam), self.mendelian_variances)
 
     def ancestry(self, positions: Any) -> tuple["Pedigree", Array]:
         """Return the pedigree of some individuals and their ancestors, and their new positions."""

@@ -1,6 +1,9 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from bayespen import BayespenWarning, InputError, read_pedigree
+from bayespen.io.cells import read_cells
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -25,6 +28,7 @@ FORMS = {
     "r.txt": '"sire" "dam"\n"3" 1 2\n"4" 1 NA\n"5" 4 3\n',
     "plink.fam": PLINK,
     "plink.txt": PLINK,
+    "numbers.txt": PLINK.replace("-9", "1"),
     "plink.psam": "#FID IID PAT MAT SEX PHENO\n" + PLINK,
 }
 
@@ -89,3 +93,29 @@ def test_genotypes_are_not_taken_for_a_pedigree(read):
         read(table(lambda k: str(k % 3)))
     with pytest.warns(BayespenWarning, match="m0 and m1 were taken as the parents"):
         read(table(lambda k: str(k / 97)))
+
+
+CELLS = st.sampled_from(["0", "7", "12", "12", "9" * 18, "9" * 19, "07", "", "NA", ".", "N", "1.0"])
+
+
+@given(
+    st.lists(st.lists(CELLS, min_size=2, max_size=3), max_size=2),
+    st.sampled_from(",\t ;"),
+    st.booleans(),
+)
+def test_a_table_read_as_integers_has_the_cells_of_its_text(tmp_path_factory, rows, mark, ended):
+    file = tmp_path_factory.getbasetemp() / "integers.txt"
+    lines = [*(CLEAN + BODY).replace(",", mark).splitlines(), *map(mark.join, rows)]
+    file.write_text("\n".join(lines) + "\n" * ended)
+
+    def read(integers):
+        try:
+            cells = read_cells(file, headed=False, integers=integers)
+        except InputError as error:
+            return str(error)
+        assert rows or (cells.columns[0].type == "int64") == integers
+        gaps = (None, "", "NA", ".")
+        columns = [[None if x in gaps else str(x) for x in c.to_pylist()] for c in cells.columns]
+        return cells.names, cells.notes, columns
+
+    assert read(True) == read(False)

@@ -113,3 +113,12 @@ def test_close_and_scattered_integer_ids_give_what_text_gives(spacing):
     assert numbers.ids.equals(text.ids)
     assert (numbers.inverse() != text.inverse()).nnz == 0
     assert numbers.inverse().has_canonical_format
+
+
+def test_the_inverse_with_large_families():
+    rng, n = np.random.default_rng(0), 600
+    sire = np.minimum(rng.choice([0, 5, 300], n), np.arange(n) - 1)
+    dam = rng.integers(-1, np.arange(n))
+    inverse = Pedigree(np.arange(n) + 1, sire + 1, dam + 1).inverse()
+    assert inverse.has_canonical_format
+    np.testing.assert_allclose(inverse @ tabular(sire, dam), np.eye(n), atol=1e-9)
