@@ -141,7 +141,7 @@ def _quick_columns(data: bytes, separator: str, skip: int, width: int) -> list[p
     try:
         table = csv.read_csv(
             pa.py_buffer(data).slice(offset),
-            csv.ReadOptions(column_names=names, block_size=1 << 26, use_threads=False),
+            csv.ReadOptions(column_names=names, block_size=1 << 22, use_threads=False),
             csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
             csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )

@@ -31,9 +31,8 @@ def check_identifiable(
                 f"There are too few records of {whom}: {len(rows):,}, for "
                 f"{count(int(span.independent.sum()), 'fixed effect')}."
             )
-        for t in members:
-            values = design.y[rows, t, None]
-            if np.linalg.norm(span.residuals(values)) < _ZERO * np.sqrt(len(rows)) * values.std():
+        for t, values in zip(members, design.y.T[members].take(rows, axis=1), strict=True):
+            if (span.residuals(values[:, None]) ** 2).mean() < _ZERO**2 * values.var():
                 raise InputError(f"The fixed effects explain trait {traits[t]!r} completely.")
 
         probe = span.residuals(rng.standard_normal((len(rows), _PROBES)))

@@ -55,8 +55,9 @@ def _spike(values: Array, code: int) -> int:
 
 
 def _check_pairs(scaled: Array, seen: Array, traits: tuple[str, ...], notes: Notes) -> None:
-    weights = seen.astype(float)
-    together = weights.T @ weights
+    # In complete data one column of weights serves for every trait.
+    weights = (seen[:, :1] if seen.all() else seen).astype(float)
+    together = np.broadcast_to(weights.T @ weights, (len(traits),) * 2)
     sums, size = scaled.T @ weights, np.maximum(together, 1)
     squares = (scaled**2).T @ weights - sums**2 / size
     products = scaled.T @ scaled - sums * sums.T / size

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from bayespen.arrays import Array, diagonal, outer, pack, unpack
 from bayespen.penalties.base import Penalty
@@ -51,8 +52,10 @@ def sampling_covariance(problem: Problem, matrices: Array, penalty: Penalty | No
         along = factors.jacobian(np.eye(len(reduced)))[0][:, reduced[factors.terms]]
         whole = np.repeat(~reduced, len(information) // len(reduced))
         basis = np.hstack([basis[:, whole @ basis > 0.0], along[:, np.abs(along).any(axis=0)]])
-    inverse, loose = generalized_inverse(basis.T @ information @ basis)
-    covariance = basis @ inverse @ basis.T
+    # The basis is mostly a choice of elements, and with many traits it is large.
+    rows = sparse.csr_array(basis.T)
+    inverse, loose = generalized_inverse(rows @ information @ rows.T)
+    covariance = rows.T @ inverse @ rows
     undetermined = np.flatnonzero(np.abs(basis[:, loose]).any(axis=1))
     covariance[undetermined, undetermined] = np.nan
     return covariance
