@@ -6,11 +6,13 @@ Large arrays come from NumPy, which unlike numba asks for huge pages. They fill 
 import numpy as np
 
 from bayespen.arrays import Array
-from bayespen.kernels.lapack import kernel
+from bayespen.kernels.lapack import flat, kernel, prefetch
 
-# The columns of a table of individuals and of a line. In the table, _PLACE is an individual's row
-# in the line, or −1; in the line it is the individual. Depth is the longest chain of ancestors.
+# The columns of a table of individuals and of a line; row 0 of both is the unknown parent. _PLACE
+# is an individual's row in the other of the two, or −1. Depth is the longest chain of ancestors.
 _SIRE, _DAM, _DEPTH, _PLACE = range(4)
+# Dams lie scattered over the table, so each is asked for this many rows early.
+_AHEAD = 16
 
 
 @kernel
@@ -67,16 +69,18 @@ def _trace(table: Array, line: Array, size: int) -> int:
 
     Rows are filled breadth first, so that no read from memory has to wait for the one before.
     """
-    k = 1
+    everyone, own, k = flat(table), flat(line), 1
     while k < size:
-        node = line[k, _PLACE]
+        if k + _AHEAD < size:
+            prefetch(everyone, 4 * everyone[4 * own[4 * (k + _AHEAD) + _PLACE] + _DAM])
+        node = own[4 * k + _PLACE]
         for side in (_SIRE, _DAM):
-            parent = table[node, side]
-            new = table[parent, _PLACE] < 0
-            line[size, _PLACE] = parent
-            line[k, side] = table[parent, _PLACE] = size if new else table[parent, _PLACE]
-            size += new
-        line[k, _DEPTH] = table[node, _DEPTH]
+            parent = everyone[4 * node + side]
+            place = everyone[4 * parent + _PLACE]
+            own[4 * size + _PLACE] = parent
+            own[4 * k + side] = everyone[4 * parent + _PLACE] = size if place < 0 else place
+            size += place < 0
+        own[4 * k + _DEPTH] = everyone[4 * node + _DEPTH]
         k += 1
     return size
 
@@ -97,51 +101,63 @@ def _oldest_first(line: Array, order: Array) -> None:
         slots[line[k, _DEPTH]] += 1
 
 
+@kernel
+def _relate(table: Array, line: Array, order: Array, f: Array, column: Array) -> None:
+    """Fill ``column`` with the relationships of a line's sire: TDT' times a unit vector."""
+    own, x = flat(line), flat(column)
+    for k in range(len(line)):
+        x[k] = k == 1
+    for step in range(len(line) - 1, 0, -1):
+        k = order[step]
+        if x[k] != 0.0:
+            x[own[4 * k + _SIRE]] += 0.5 * x[k]
+            x[own[4 * k + _DAM]] += 0.5 * x[k]
+            node = own[4 * k + _PLACE]
+            x[k] *= 0.5 - 0.25 * (f[table[node, _SIRE]] + f[table[node, _DAM]])
+    x[0] = 0.0
+    for step in range(1, len(line)):
+        k = order[step]
+        x[k] += 0.5 * (x[own[4 * k + _SIRE]] + x[own[4 * k + _DAM]])
+
+
 def inbreeding(sire: Array, dam: Array) -> Array:
     """Return F, for a pedigree with parents first.
 
     An offspring's F is half the relationship of its parents. That is read from the sire's column
     of A = TDT' (Colleau 2002), computed only for the ancestors of the sire and of its mates
     (Sargolzaei, Iwaisaki and Colleau 2005). They are copied to a *line* that fits in the
-    processor's cache, whose row 0 is the unknown parent and row 1 the sire.
+    processor's cache, with the sire in row 1.
     """
     f, table = np.zeros(len(sire) + 1), np.zeros((len(sire) + 1, 4), np.int32)
     _inbreeding(sire, dam, table, f)
-    return f[:-1]
+    return f[1:]
 
 
 @kernel
 def _inbreeding(sire: Array, dam: Array, table: Array, f: Array) -> None:
     n = len(sire)
     for i in range(n):
-        table[i, _SIRE], table[i, _DAM], table[i, _PLACE] = sire[i], dam[i], -1
-        table[i, _DEPTH] = 1 + max(table[sire[i], _DEPTH], table[dam[i], _DEPTH])
+        s, d = sire[i] + 1, dam[i] + 1
+        table[i + 1, _SIRE], table[i + 1, _DAM], table[i + 1, _PLACE] = s, d, -1
+        table[i + 1, _DEPTH] = 1 + max(table[s, _DEPTH], table[d, _DEPTH])
     line, column, order = np.empty((n + 2, 4), np.int32), np.empty(n + 1), np.empty(n + 1, np.int32)
-    f[-1], line[0, _DEPTH] = -1.0, 0
+    f[0], line[0, _DEPTH] = -1.0, 0
     starts, children = _offspring(sire)
     for father in range(n):
         if starts[father] == starts[father + 1]:
             continue
         family = children[starts[father] : starts[father + 1]]
-        line[1, _PLACE], table[father, _PLACE], size = father, 1, 2
+        line[1, _PLACE], table[father + 1, _PLACE], size = father + 1, 1, 2
         for child in family:
-            if table[dam[child], _PLACE] < 0:
-                line[size, _PLACE], table[dam[child], _PLACE] = dam[child], size
+            mate = dam[child] + 1
+            if table[mate, _PLACE] < 0:
+                line[size, _PLACE], table[mate, _PLACE] = mate, size
                 size += 1
         size = _trace(table, line, size)
         _oldest_first(line[:size], order)
-        for k in range(size):
-            column[k] = k == 1
-        for k in order[size - 1 : 0 : -1]:
-            if column[k] != 0.0:
-                column[line[k, _SIRE]] += 0.5 * column[k]
-                column[line[k, _DAM]] += 0.5 * column[k]
-                column[k] *= 0.5 - 0.25 * (f[sire[line[k, _PLACE]]] + f[dam[line[k, _PLACE]]])
-        column[0] = 0.0
-        for k in order[1:size]:
-            column[k] += 0.5 * (column[line[k, _SIRE]] + column[line[k, _DAM]])
+        _relate(table, line[:size], order, f, column)
         for child in family:
-            f[child] = 0.5 * column[table[dam[child], _PLACE]]
+            f[child + 1] = 0.5 * column[table[dam[child] + 1, _PLACE]]
         for k in range(1, size):
             table[line[k, _PLACE], _PLACE] = -1
 
