@@ -97,23 +97,24 @@ def _factorize(values: Any) -> tuple[Array, Any]:
     if values.dtype.kind != "i" or (gaps := np.array(pd.isna(values))).all():
         return pd.factorize(values)
     column = pd.Series(values, copy=False)
-    numbers = column.to_numpy(np.int64, copy=True, na_value=column.iloc[int(gaps.argmin())])
+    numbers = column.to_numpy(np.int64, na_value=column.iloc[int(gaps.argmin())])
     low, high = int(numbers.min()), int(numbers.max())
     if high - low > 4 * len(numbers):
         return pd.factorize(values)
     codes, table = np.empty(len(numbers), np.int32), np.full(high - low + 1, -1, np.int32)
-    return codes, numbers[: _number(numbers, gaps, low, table, codes)]
+    distinct = np.empty(len(table), np.int64)
+    return codes, distinct[: _number(numbers - low, gaps, table, codes, distinct)] + low
 
 
 @kernel
-def _number(numbers: Array, gaps: Array, low: int, table: Array, codes: Array) -> int:
-    """Fill in the codes, move the distinct numbers to the front, and count them."""
+def _number(numbers: Array, gaps: Array, table: Array, codes: Array, distinct: Array) -> int:
+    """Fill in the codes and the distinct numbers, and count those."""
     size = 0
     for k, number in enumerate(numbers):
-        if not gaps[k] and table[number - low] < 0:
-            table[number - low], numbers[size] = size, number
+        if not gaps[k] and table[number] < 0:
+            table[number], distinct[size] = size, number
             size += 1
-        codes[k] = -1 if gaps[k] else table[number - low]
+        codes[k] = -1 if gaps[k] else table[number]
     return size
 
 
