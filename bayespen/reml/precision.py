@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy import sparse
+from scipy.linalg import lapack
 
 from bayespen.arrays import Array, diagonal, outer, pack, unpack
 from bayespen.penalties.base import Penalty
@@ -35,7 +36,14 @@ def generalized_inverse(information: Array) -> tuple[Array, Array]:
     """Invert in a way that ignores units; also mark the parameters that are not determined."""
     scale = np.sqrt(np.maximum(np.diag(information), 0.0))
     scale[scale == 0.0] = 1.0
-    values, vectors = np.linalg.eigh(information / outer(scale))
+    scaled = information / outer(scale)
+    factor, failed = lapack.dpotrf(scaled)
+    if not failed:
+        # The usual case needs no eigenvalues: the two traces bound the condition number.
+        root = lapack.dtrtri(factor)[0]
+        if len(scaled) * (root**2).sum() < 1e12:
+            return root @ root.T / outer(scale), np.zeros(len(scaled), bool)
+    values, vectors = np.linalg.eigh(scaled)
     kept = values > 1e-13 * values[-1]
     inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
     return inverse / outer(scale), (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-4
