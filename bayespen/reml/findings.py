@@ -31,7 +31,7 @@ def _boundary(problem: Problem, ranks: Array, penalized: bool) -> Iterator[str]:
     ]
     if lost:
         cure = " A penalty, such as correlation-both or log-eigen, gives a better estimate."
-        # The penalties that have names leave further terms alone.
+        # Neither of those two penalties acts on a further term's own matrix.
         curable = size > 1 and not penalized and (ranks < problem.space.ranks)[[0, -1]].any()
         yield (
             f"The maximum is on the boundary: {' and '.join(lost)}. Standard errors are only a "
@@ -44,6 +44,7 @@ def _overruled(problem: Problem, matrices: Array, covariance: Array) -> Iterator
     size = len(problem.traits)
     i, j = np.tril_indices(size, -1)
     plain, found = correlation(np.array([problem.unpenalized.matrices[0, 0], matrices[0]]))[:, i, j]
+    # Written out, because `delta_errors` would label every variable in every penalized fit.
     # The delta method: dr = dσᵢⱼ / √(σᵢᵢσⱼⱼ) − ½r (dσᵢᵢ / σᵢᵢ + dσⱼⱼ / σⱼⱼ).
     first, second = diagonal(matrices[0])[[i, j],]
     slopes = np.transpose([(first * second) ** -0.5, -0.5 * found / first, -0.5 * found / second])
