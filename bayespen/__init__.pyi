@@ -1,7 +1,6 @@
 # The public names. Editors read this file, and so does the lazy loader in __init__.py.
 
 from . import distributions, penalties, statistics, tuning
-from .bayes.adaptive import adaptive
 from .bayes.pymc_model import to_pymc
 from .bayes.sampling import sample, sample_prior
 from .comparison.arviz_data import to_arviz
@@ -20,6 +19,7 @@ from .model.specification import Dominance, Legendre, Maternal, Term
 from .prediction.accuracy import cross_validate
 from .prediction.breeding_values import predict
 from .relationship import GenomicRelationship, Pedigree, RelationshipMatrix, single_step
+from .reml.adaptive import adaptive
 from .reml.bending import bend
 from .reml.fitting import fit
 from .reml.result import Fit

@@ -19,7 +19,7 @@ class EstimatorOptions:
     estimator: Annotated[
         str | None, option("NAME", "adaptive: shrinks by itself, with no penalty or tuning.")
     ] = None
-    draws: Annotated[int | None, option("N", "With adaptive: the draws of each chain.")] = None
+    draws: Annotated[int | None, option("N", "Accepted with adaptive; it has no effect.")] = None
 
 
 def fit(
@@ -41,7 +41,7 @@ def fit(
         request = penalty.request(inputs)
         model = inputs.build()
         if other.estimator:
-            result = bp.adaptive(model, draws=other.draws, seed=run.seed or 0)
+            result = bp.adaptive(model)
         else:
             result = bp.fit(model, **request, rank=penalty.rank, structure=shape.chosen)
         results = {other.estimator or ("map" if request["penalty"] else "reml"): result}

@@ -46,10 +46,10 @@ def _relationships(model: Model) -> str:
 
 def _fit(fit: Fit) -> str:
     if fit.estimator is not None:
+        # This holds for a saved result of any release.
         return (
-            "The adaptive estimate averaged a Bayes estimate under hierarchical priors on the "
-            "canonical eigenvalues and the residual correlations with the penalized REML estimate "
-            "(Meyer 2011) under the prior auto."
+            "The adaptive estimate combined penalized REML (Meyer 2011) with shrinkage towards the "
+            "Bayes estimate under entropy loss."
         )
     if fit.penalty is None:
         return "Plain REML estimates have standard errors from the average information."
@@ -58,8 +58,8 @@ def _fit(fit: Fit) -> str:
         rule = f", with ψ as large as lowered log L by at most {fit._rule.limit:.2f}"
     if isinstance(fit.penalty, Auto):
         rule += (
-            ", a heavy-tailed prior that draws the canonical eigenvalues together and the genetic "
-            "correlations towards the other ones"
+            ", a heavy-tailed prior that draws together the canonical eigenvalues, and the "
+            "eigenvalues of the genetic and of the other correlations"
         )
     return f"Penalized REML (Meyer 2011) used {fit.penalty!r}{rule}."
 

@@ -152,3 +152,22 @@ def add_through_correlation(target: Array, matrix: Array, gradient: Array) -> No
             target[j, i] += slope
             target[i, i] -= slope * matrix[i, j] / matrix[i, i]
             target[j, j] -= slope * matrix[i, j] / matrix[j, j]
+
+
+@kernel
+def correlation_spectrum(matrix: Array) -> tuple[Array, Array]:
+    """Return `eigen` of a covariance matrix's correlations."""
+    related = np.empty(matrix.shape)
+    correlations(matrix, related)
+    return eigen(related)
+
+
+@kernel
+def add_through_spectrum(target: Array, matrix: Array, slopes: Array, vectors: Array) -> None:
+    """Add the gradient by a covariance matrix, given the slopes by its `correlation_spectrum`."""
+    gradient = np.zeros(matrix.shape)
+    for m in range(len(matrix)):
+        for i in range(len(matrix)):
+            for j in range(i):
+                gradient[i, j] += slopes[m] * vectors[m, i] * vectors[m, j]
+    add_through_correlation(target, matrix, gradient)

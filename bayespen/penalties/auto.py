@@ -12,21 +12,24 @@ import numpy as np
 
 from bayespen.arrays import Array, correlation, diagonal, outer, pack, pack_gradient, unpack
 from bayespen.kernels.compiler import kernel
-from bayespen.kernels.small import add_through_correlation, correlations
+from bayespen.kernels.small import add_through_spectrum, correlation_spectrum
 from bayespen.kernels.stacks import stacked
 from bayespen.penalties.base import BaseMeasure, Comparing, Penalty
 from bayespen.penalties.eigenvalues import CompiledPenalty, eigenvalues_of, through_eigenvalues
 
-# For the covariances and for the correlations: the weight of a gap, the gap beyond which the pull
-# slackens, and the weights of −log λ and −log(1 − λ).
-_CONSTANTS = np.array([[0.075, 1.2, 0.12, 0.3], [0.21, 0.6, 0.0, 0.0]])
+# For the canonical eigenvalues λ, the genetic correlations and the other correlations: the weight
+# of a gap, the gap beyond which the pull slackens, and the weights of −log λ and −log(1 − λ).
+_CONSTANTS = np.array([[1.3, 0.3, 0.12, 0.33], [1.9, 0.3, 0.0, 0.0], [4.0, 0.3, 0.0, 0.0]])
+# A gap's weight is divided by this plus the number of eigenvalues, which bounds the pull on each.
+_DAMPING = 10.0
 
 
 @kernel
 def gaps(values: Array, strengths: Array, parameters: Array) -> tuple[Array, Array]:
     """Return ψ𝒫 and its slopes, for a row of `_CONSTANTS`. Gaps are on the logit scale."""
-    weight, knee, low, high = parameters[0, 0], parameters[0, 1], parameters[0, 2], parameters[0, 3]
     count, size = values.shape
+    weight, knee = parameters[0, 0] / (size + _DAMPING), parameters[0, 1]
+    low, high = parameters[0, 2], parameters[0, 3]
     total, slopes, x = np.zeros(count), np.zeros((count, size)), np.empty(size)
     for n in range(count):
         for i in range(size):
@@ -48,11 +51,17 @@ def gaps(values: Array, strengths: Array, parameters: Array) -> tuple[Array, Arr
 
 
 @kernel
-def _of_pair(pair: Array, strength: Array, constants: Array) -> tuple[float, Array]:
-    """Return `gaps` for the eigenvalues of A relative to A + B, and its gradient by A and B."""
-    values, vectors = eigenvalues_of(pair)
-    cost, slopes = gaps(values, strength, constants)
-    return cost[0], through_eigenvalues(values, vectors, slopes, 2)
+def _of_correlations(matrix: Array, strength: Array, constants: Array, gradient: Array) -> float:
+    """Return `gaps` for the log eigenvalues of a matrix's correlations, and add its gradient."""
+    x, vectors = correlation_spectrum(matrix)
+    shares = np.empty((1, len(x)))
+    for m in range(len(x)):
+        shares[0, m] = x[m] / (1.0 + x[m])
+    cost, slopes = gaps(shares, strength, constants)
+    for m in range(len(x)):
+        slopes[0, m] /= (1.0 + x[m]) ** 2
+    add_through_spectrum(gradient, matrix, slopes[0], vectors)
+    return cost[0]
 
 
 @kernel
@@ -61,19 +70,17 @@ def auto_cost(matrices: Array, strengths: Array, constants: Array) -> tuple[Arra
     count, terms, size, _ = matrices.shape
     values, gradients = np.empty(count), np.empty(matrices.shape)
     for n in range(count):
-        pair, related = np.zeros((2, size, size)), np.empty((2, size, size))
+        pair = np.zeros((2, size, size))
         for k in range(terms):
             for i in range(size):
                 for j in range(size):
                     pair[min(k, 1), i, j] += matrices[n, k, i, j]
-        for k in range(2):
-            correlations(pair[k], related[k])
         strength = strengths[n % len(strengths) :]
-        first, gradient = _of_pair(pair, strength, constants[:1])
-        second, by_related = _of_pair(related, strength, constants[1:])
+        shares, vectors = eigenvalues_of(pair)
+        cost, slopes = gaps(shares, strength, constants)
+        values[n], gradient = cost[0], through_eigenvalues(shares, vectors, slopes, 2)
         for k in range(2):
-            add_through_correlation(gradient[k], pair[k], by_related[k])
-        values[n] = first + second
+            values[n] += _of_correlations(pair[k], strength, constants[k + 1 :], gradient[k])
         for k in range(terms):
             for i in range(size):
                 for j in range(size):
@@ -83,7 +90,7 @@ def auto_cost(matrices: Array, strengths: Array, constants: Array) -> tuple[Arra
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class _Gaps(CompiledPenalty):
-    """One of the two parts, as a penalty on the eigenvalues of the matrices that it is given."""
+    """One of the three parts, as a penalty on the eigenvalues of the matrices that it is given."""
 
     row: int
 
@@ -93,9 +100,9 @@ class _Gaps(CompiledPenalty):
         return _CONSTANTS[self.row]
 
 
-def _through_correlations(pair: Array, gradient: Array, hessian: Array) -> Array:
-    """Take the second derivatives by the elements of two correlation matrices to those of pair."""
-    size, variances, related = pair.shape[-1], diagonal(pair), correlation(pair)
+def _through_correlations(stack: Array, gradient: Array, hessian: Array) -> Array:
+    """Take the second derivatives by the elements of a stack's correlations to its own."""
+    size, variances, related = stack.shape[-1], diagonal(stack), correlation(stack)
     steps = unpack(np.eye(hessian.shape[-1]), size)
     # Along each element, r changes by ``direct`` less r times the mean relative change of its two
     # variances.
@@ -107,7 +114,7 @@ def _through_correlations(pair: Array, gradient: Array, hessian: Array) -> Array
     mean, own = pack(mean), relative.reshape(*jacobian.shape[:-1], -1)
     mixed = (pack(direct) * slopes) @ mean.swapaxes(-1, -2)
     bends = (mean * pack_gradient(pulls)[..., None, :]) @ mean.swapaxes(-1, -2)
-    bends += (own * pulls.sum(axis=-1).reshape(*pair.shape[:-3], 1, -1)) @ own.swapaxes(-1, -2)
+    bends += (own * pulls.sum(axis=-1).reshape(*stack.shape[:-3], 1, -1)) @ own.swapaxes(-1, -2)
     return jacobian @ hessian @ jacobian.swapaxes(-1, -2) + bends - mixed - mixed.swapaxes(-1, -2)
 
 
@@ -115,10 +122,10 @@ def _through_correlations(pair: Array, gradient: Array, hessian: Array) -> Array
 class Auto(Comparing):
     """The default prior. It needs no tuning, and takes nothing from the data.
 
-    It draws the canonical eigenvalues together, pair by pair. It draws the genetic correlations
-    towards those of all other terms together, by doing the same to the eigenvalues of one
-    correlation matrix relative to the other. The strength for each pair has a Gamma prior and is
-    integrated out, so a gap that could be noise is closed, and one that the data show is kept.
+    It draws the canonical eigenvalues together, pair by pair. It does the same to the eigenvalues
+    of the genetic correlation matrix, and to those of the correlations of all other terms together.
+    The strength for each pair has a Gamma prior and is integrated out, so a gap that could be noise
+    is closed, and one that the data show is kept.
 
     At reduced rank the genetic correlation matrix is singular, and only the first part acts.
     """
@@ -134,7 +141,7 @@ class Auto(Comparing):
 
     @cached_property
     def _parts(self) -> list[Penalty]:
-        return [_Gaps(row=row, reference=self.unpenalized.paired, psi=self.psi) for row in range(2)]
+        return [_Gaps(row=row, reference=self.unpenalized.paired, psi=self.psi) for row in range(3)]
 
     @property
     def _reduced(self) -> bool:
@@ -154,13 +161,19 @@ class Auto(Comparing):
 
     def _second_order(self, matrices: Array, caution: Array | float) -> Array:
         """Return the second derivatives of ψ𝒫 by element."""
-        first, second = self._parts
+        first, *others = self._parts
         if self._reduced:
             return first.hessian(matrices)
         pair = np.stack([matrices[..., 0, :, :], matrices[..., 1:, :, :].sum(axis=-3)], axis=-3)
-        related = correlation(pair)
-        by_related = second.value_and_gradient(related)[1], second.hessian(related)
-        both = first.hessian(pair) + _through_correlations(pair, *by_related)
+        both = first.hessian(pair)
+        count, identity = both.shape[-1] // 2, np.eye(pair.shape[-1])
+        for k, part in enumerate(others):
+            own, block = pair[..., k : k + 1, :, :], slice(k * count, (k + 1) * count)
+            # The logits of the canonical eigenvalues of R and I are the log eigenvalues of R.
+            beside = np.concatenate(np.broadcast_arrays(correlation(own), identity), axis=-3)
+            slopes = part.value_and_gradient(beside)[1][..., :1, :, :]
+            bends = part.hessian(beside)[..., :count, :count]
+            both[..., block, block] += _through_correlations(own, slopes, bends)
         genetic, rest = np.split(np.arange(both.shape[-1]), 2)
         places = np.append(genetic, np.tile(rest, matrices.shape[-3] - 1))
         return both[..., places[:, None], places]

@@ -100,7 +100,7 @@ class Plan:
         ]
         quick, found = self.quick, {}
         if any(quick):
-            together = Together(y, other, truth, seeds[0])
+            together = Together(y, other, truth)
             found = {m: together.apply(self.methods[m]) for m in range(len(quick)) if quick[m]}
         covered = np.zeros((len(quick), len(INTERVALS), len(STATISTICS), 3))
         slow, each = [m for m in range(len(quick)) if not quick[m]], []

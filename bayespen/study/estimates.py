@@ -10,17 +10,16 @@ import numpy as np
 import xarray as xr
 
 from bayespen.arrays import Array
-from bayespen.bayes.adaptive import PRIOR, adaptive, combine, weigh
 from bayespen.errors import BayespenWarning, InputError
 from bayespen.model import Model
 from bayespen.optimizer.newton import Optimum
-from bayespen.penalties.auto import Auto
 from bayespen.penalties.base import NoSpreadError, Penalty
+from bayespen.penalties.names import bind
+from bayespen.reml.adaptive import PENALTY, adaptive, lowered
 from bayespen.reml.fitting import fit
 from bayespen.reml.result import Fit
 from bayespen.statistics.points import central_interval, point_estimate
 from bayespen.statistics.variables import as_dataset, matrices_of
-from bayespen.study.balanced.gibbs import inverse_draws
 from bayespen.study.balanced.penalized import family_of
 from bayespen.study.balanced.samples import Samples
 from bayespen.study.methods import Method
@@ -63,8 +62,8 @@ def has_shortcut(method: Method) -> bool:
 class Together:
     """All replicates of a balanced design at once; ``y`` is (samples, sires, progeny, q)."""
 
-    def __init__(self, y: Array, other: Array | None, truth: Array, seed: int) -> None:
-        self.y, self.other, self.truth, self.seed = y, other, truth, seed
+    def __init__(self, y: Array, other: Array | None, truth: Array) -> None:
+        self.y, self.other, self.truth = y, other, truth
         self.samples = Samples.of(y)
         self.folds = cache(self._folds)
         self.latest: tuple[Penalty, Sweep] | None = None
@@ -104,10 +103,10 @@ class Together:
         """Return a method's estimates for all replicates."""
         psi, optimum = np.full(len(self.y), np.nan), self.samples.problem.unpenalized
         if method.estimator == "adaptive":
-            draws = inverse_draws(self.samples, PRIOR, np.random.default_rng(self.seed))
-            bayes = np.array([weigh(each)[0] for each in draws])
-            optimum = self._tuned(Auto(), None)[1]
-            optimum = optimum._replace(matrices=combine(bayes, optimum.matrices))
+            optimum, penalty = self._tuned(PENALTY, None)[1], bind(PENALTY, self.samples.reference)
+            each = zip(np.arange(len(self.y))[:, None], optimum.matrices, strict=True)
+            found = [lowered(self.samples.problem.take(k), mode, penalty) for k, mode in each]
+            optimum = optimum._replace(matrices=np.array(found))
         elif method.penalty is not None:
             psi, optimum = self._tuned(method.penalty, method.rule)
         return Estimate(optimum.matrices, psi, optimum.converged)
@@ -136,7 +135,7 @@ class Alone:
             kind: Any = {"V1": ValidationSet, "Vinf": Population, "loss": LeastLoss}[name]
             rule = kind(self.other if name == "V1" else truth, separate=bool(separate))
         if method.estimator == "adaptive":
-            return adaptive(self.model, draws=_DRAWS, seed=self.seed, progress=False)
+            return adaptive(self.model, progress=False)
         try:
             return fit(self.model, method.penalty, tuning=rule)
         except NoSpreadError:
@@ -163,9 +162,8 @@ class Alone:
                     latest, found, draws = key, self._fit(method), None
                 psi = np.nan if found.penalty is None else found.penalty.psi
                 if not method.estimator.startswith("posterior"):
-                    # Chains this short never pass the diagnostics, which is no failure here.
-                    sound = found.converged or found.estimator is not None
-                    results.append(Estimate(found._matrices, psi, sound, self._ends(found)))
+                    ends = self._ends(found)
+                    results.append(Estimate(found._matrices, psi, found.converged, ends))
                     continue
                 if draws is None:
                     from bayespen.bayes.sampling import sample

@@ -157,7 +157,6 @@ def test_one_stand_in_serves_every_later_call_and_leaves_their_draws_alone(model
     expected = quietly(bp.sample, model, "lkj", **QUICK)
     monkeypatch.setattr(stand_in, "_build", lambda d, p: built.append(d) or build(d, p))
     grid = quietly(bp.sensitivity, fresh, ["log-eigen"], psi=[1.0, 4.0], **QUICK)
-    quietly(bp.adaptive, fresh, draws=50, progress=False)
     assert quietly(bp.sample, fresh, "lkj", **QUICK)["posterior"].equals(expected["posterior"])
     assert built == [fresh.design]
     assert all(prior["correction"]["used"] for prior in grid.to_dict()["priors"])

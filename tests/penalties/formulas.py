@@ -40,13 +40,13 @@ def hierarchical(values):
 
 
 def auto(matrices):
-    def gaps(first, second, knee):
-        logs = np.log(linalg.eigvalsh(first, second))
-        return np.log1p(np.subtract.outer(logs, logs) ** 2 / knee**2).sum() / 2
+    def gaps(*pencil):
+        logs = np.log(linalg.eigvalsh(*pencil))
+        return np.log1p(np.subtract.outer(logs, logs) ** 2 / 0.3**2).sum() / 2 / (len(logs) + 10)
 
-    pair = matrices[0], matrices[1:].sum(axis=0)
-    ends = beta(eigenvalues(matrices), 1.12, 1.3)
-    return 0.075 * gaps(*pair, 1.2) + 0.21 * gaps(*map(correlation, pair), 0.6) + ends
+    genetic, rest = matrices[0], matrices[1:].sum(axis=0)
+    spread = 1.3 * gaps(genetic, rest) + 1.9 * gaps(correlation(genetic))
+    return spread + 4.0 * gaps(correlation(rest)) + beta(eigenvalues(matrices), 1.12, 1.33)
 
 
 def on_paper(name, psi, matrices, unpenalized):

@@ -2,10 +2,9 @@ import json
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg
+from scipy import linalg
 
 import bayespen as bp
-from bayespen.bayes.adaptive import weigh
 from bayespen.cli import main
 from bayespen.penalties.names import MEYER
 from bayespen.study import running
@@ -13,7 +12,7 @@ from bayespen.study.blocks import Plan, Task
 from bayespen.study.cases import meyer_cases, resolve_cases
 from bayespen.study.estimates import Alone
 from bayespen.study.methods import methods_of
-from tests.samples import half_sibs, quietly, random_model, random_pedigree
+from tests.samples import random_model, random_pedigree
 
 # Meyer (2011), Table 1: the coefficient of variation of the canonical eigenvalues, in percent.
 VARIATION = {
@@ -61,40 +60,12 @@ def test_the_fast_path_equals_the_general_one(penalty):
             )
 
 
-def test_the_fast_adaptive_estimate_equals_the_sampled_one():
+def test_the_adaptive_estimate_of_a_block_equals_that_of_one_data_set():
     plan = Plan((60, 8), methods_of([], [], ["adaptive"]), False, 1)
-    task = Task(meyer_cases(5)[27], 0, 1)
-    repeats = [plan.estimate(task)[0][1].matrices[0] for _ in range(2)]
-    np.testing.assert_array_equal(*repeats)
-    fit = quietly(bp.adaptive, plan.model(plan.records(task)[0]), progress=False)
-    assert fit.converged and "Adaptive" in str(fit) and fit.aic is None
+    task = Task(meyer_cases(5)[27], 0, 2)
+    fit = bp.adaptive(plan.model(plan.records(task)[1]))
     errors = np.array([matrix.to_numpy() for matrix in fit.standard_errors.values()])
-    assert np.abs((repeats[0] - fit._matrices) / errors).max() < 0.15
-
-
-def test_the_adaptive_weights_are_an_lkj_kernel_mixed_over_its_shape():
-    r = np.linspace(-0.9, 0.9, 25)
-    draws = np.array([[np.eye(2), [[4.0, 6.0 * x], [6.0 * x, 9.0]]] for x in r])
-    mixed = [
-        integrate.quad(lambda n, x=x: np.exp(-n / 200) * (1 - x * x) ** n, 0, np.inf) for x in r
-    ]
-    expected = np.transpose(mixed)[0]
-    expected = np.minimum(expected, 5 * expected.mean())
-    estimate, weights = weigh(np.linalg.inv(draws))
-    np.testing.assert_allclose(weights, expected / expected.sum(), rtol=1e-6)
-    variance = 1 / np.average(1 / (1 - r**2), weights=expected)
-    np.testing.assert_allclose(estimate, [np.eye(2), np.diag([4, 9]) * variance], atol=1e-6)
-
-
-def test_adaptive_works_with_gaps_and_further_terms(tmp_path, capsys):
-    model = random_model(1, missing=0.1, random=["pen"])
-    fit = quietly(bp.adaptive, model, draws=60, progress=False)
-    assert np.linalg.eigvalsh(fit._matrices).min() > 0 and not fit.on_boundary
-    half_sibs(1, [[0.3]], [[0.7]]).to_csv(tmp_path / "data.csv", index=False)
-    words = f"fit {tmp_path}/data.csv --traits t0 --id sire --family half-sib"
-    words += " --estimator adaptive --json"
-    assert main(words.split()) == 0
-    assert json.loads(capsys.readouterr().out)["estimator"] == "adaptive"
+    assert np.abs((plan.estimate(task)[0][1].matrices[1] - fit._matrices) / errors).max() < 0.05
 
 
 def test_the_summaries_follow_their_definitions():

@@ -21,7 +21,7 @@ from bayespen.tuning.validation import likelihood_score
 def prials(task):
     """Penalties × (G, E), on the data sets that the study simulates at its default seed."""
     truth = task.case.matrices
-    data = Together(Plan((100, 10), [], False, 0).records(task), None, truth, 0)
+    data = Together(Plan((100, 10), [], False, 0).records(task), None, truth)
     training, held_out = zip(*data.folds(3), strict=True)
     score, losses = likelihood_score([part.engine for part in held_out]), []
     for penalty in MEYER:

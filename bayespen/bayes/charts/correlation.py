@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from bayespen.arrays import Array, correlation, diagonal
 from bayespen.bayes.charts.protocol import Place, normal_cdf, normal_pdf
+from bayespen.bayes.charts.weighted import SHARE_POWERS
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.small import add_to, product, transposed
 from bayespen.model.components import Components
@@ -160,7 +161,7 @@ class CorrelationChart:
         anchor = (diagonal(matrices) * shape.weights).reshape(-1, q).sum(axis=0)
         traits = np.column_stack([genetic - 1.0, rest - 1.0, anchor, genetic + rest])
         if measure not in powers:
-            traits[:, [0, 1, _POWER]] = 0.0, measure == "roots", 0.0
+            traits[:, [0, 1, _POWER]] = *(SHARE_POWERS if measure == "roots" else (0.0, 0.0)), 0.0
         return cls(traits, rows, shared[:, 0])
 
     @property

@@ -9,9 +9,11 @@ import numpy as np
 from bayespen.arrays import Array
 from bayespen.bayes.charts.protocol import Chart, Place
 from bayespen.kernels.compiler import kernel
-from bayespen.kernels.small import add_through_correlation, add_to, correlations, eigen, inverse
+from bayespen.kernels.small import add_through_spectrum, add_to, correlation_spectrum, inverse
 
-_ROOT = 0.3
+# The measure "roots": the power on which it is flat, the weight of the variance of a correlation
+# matrix's eigenvalues, and the exponents of h² and of 1 − h².
+_ROOT, _SPREAD, SHARE_POWERS = 0.3, 1.25, (0.25, 1.0)
 
 
 @kernel
@@ -37,16 +39,18 @@ def uniform_correlations(matrices: Array) -> tuple[float, Array]:
 
 @kernel
 def _of_correlations(matrix: Array, gradient: Array) -> float:
-    """Return the log Jacobian of R ↦ R^p for the matrix's correlations R, and add its gradient.
+    """Return the log density of the matrix's correlations R under `on_roots`; add its gradient.
 
-    It is the product over i ≤ j of (xᵢ^p − xⱼ^p)/(xᵢ − xⱼ), in the eigenvalues x of R.
+    The Jacobian of R ↦ R^p is the product over i ≤ j of (xᵢ^p − xⱼ^p)/(xᵢ − xⱼ), in the
+    eigenvalues x of R.
     """
     size = len(matrix)
-    work, slopes, roots, value = np.empty((size, size)), np.zeros(size), np.empty(size), 0.0
-    correlations(matrix, work)
-    x, vectors = eigen(work)
+    slopes, roots, value = np.zeros(size), np.empty(size), 0.0
+    x, vectors = correlation_spectrum(matrix)
     for i in range(size):
         roots[i] = x[i] ** _ROOT
+        value += _SPREAD * (x[i] - 1.0) ** 2 / size
+        slopes[i] += 2.0 * _SPREAD * (x[i] - 1.0) / size
         for j in range(i + 1):
             gap, rise = x[i] - x[j], roots[i] - roots[j]
             if gap < 1e-4 * x[i]:
@@ -57,12 +61,7 @@ def _of_correlations(matrix: Array, gradient: Array) -> float:
                 value += math.log(rise / (_ROOT * gap))
                 slopes[i] += _ROOT * roots[i] / (x[i] * rise) - 1.0 / gap
                 slopes[j] -= _ROOT * roots[j] / (x[j] * rise) - 1.0 / gap
-    for i in range(size):
-        for j in range(i):
-            work[i, j] = 0.0
-            for m in range(size):
-                work[i, j] += slopes[m] * vectors[m, i] * vectors[m, j]
-    add_through_correlation(gradient, matrix, work)
+    add_through_spectrum(gradient, matrix, slopes, vectors)
     return value
 
 
@@ -88,11 +87,14 @@ def on_roots(matrices: Array) -> tuple[float, Array]:
     """Return the log density of the measure "roots" on the flat one, and its gradient.
 
     Uniform correlation matrices are seldom near singular, and true ones often are. So each has the
-    density that a flat measure on its power 0.3 gives. Heritabilities are Beta(1, 2), the other
-    terms divide the rest uniformly, and the logarithms of the phenotypic variances are uniform.
+    density that a flat measure on its power 0.3 gives, times a factor that rises with the variance
+    of its eigenvalues, and so lets all correlations be strong at once. Heritabilities are
+    Beta(1.25, 2), the other terms divide the rest uniformly, and the logarithms of the phenotypic
+    variances are uniform.
     """
     terms, size, _ = matrices.shape
-    value, gradient = 0.0, np.zeros(matrices.shape)
+    value, gradient, (low, high) = 0.0, np.zeros(matrices.shape), SHARE_POWERS
+    power = high + 2.0 - terms
     for k in range(terms):
         value += _of_correlations(matrices[k], gradient[k])
     for i in range(size):
@@ -100,11 +102,13 @@ def on_roots(matrices: Array) -> tuple[float, Array]:
         for k in range(1, terms):
             rest += matrices[k, i, i]
         total = rest + matrices[0, i, i]
-        value -= 3.0 * math.log(total) + (terms - 3) * math.log(rest)
+        value += low * math.log(matrices[0, i, i]) + power * math.log(rest)
+        value -= (2.0 + low + high) * math.log(total)
+        gradient[0, i, i] += low / matrices[0, i, i]
         for k in range(terms):
             value -= 0.5 * (size - 1) * math.log(matrices[k, i, i])
             gradient[k, i, i] -= 0.5 * (size - 1) / matrices[k, i, i]
-            gradient[k, i, i] -= 3.0 / total + (k > 0) * (terms - 3) / rest
+            gradient[k, i, i] += (k > 0) * power / rest - (2.0 + low + high) / total
     return value, gradient
 
 

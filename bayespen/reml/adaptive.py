@@ -1,0 +1,77 @@
+"""An estimator aimed at the entropy loss in G: a mode under `auto`, lowered where it is unsure.
+
+The constants were chosen on development populations, apart from those that the manual reports.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayespen.arrays import Array, pack, unpack
+from bayespen.errors import InputError
+from bayespen.model import Model
+from bayespen.optimizer.problem import Problem
+from bayespen.penalties import Auto, Penalty
+from bayespen.progress import showing_progress
+from bayespen.reml.fitting import conclude, penalize
+from bayespen.reml.result import Fit
+from bayespen.reml.standard_errors import generalized_inverse, sampling_covariance
+
+PENALTY = Auto(psi=2.8)
+# The mode already errs low, so it takes only this share of the step.
+_SHARE = 1 / 3
+
+
+def lowered(problem: Problem, mode: Array, penalty: Penalty) -> Array:
+    """Move the mode's G towards E[G⁻¹]⁻¹, which is the best estimate under entropy loss.
+
+    For an error D with the mode's sampling covariance, E[G⁻¹] is about G⁻¹ + G⁻¹E[DG⁻¹D]G⁻¹. The
+    other terms follow by their regression on G, which keeps whatever the data have pinned down.
+    """
+    genetic, size = mode[0], mode.shape[-1]
+    count = size * (size + 1) // 2
+    covariance = np.nan_to_num(sampling_covariance(problem, mode, penalty))[:, :count]
+    places = unpack(np.arange(count), size)[0].astype(np.intp)
+    products = covariance[places[:, :, None, None], places]
+    doubt = np.einsum("ijkl,jk->il", products, np.linalg.inv(genetic))
+    step = genetic @ np.linalg.solve(genetic + _SHARE * doubt, genetic) - genetic
+    slopes = covariance @ generalized_inverse(covariance[:count])[0]
+    return problem.space.project(mode + unpack(slopes @ pack(step[None]), size))
+
+
+def adaptive(
+    model: Model, *, draws: int | None = None, seed: int = 0, progress: bool = True
+) -> Fit:
+    """Estimate G with the least expected entropy loss that we know how to reach.
+
+    The estimate is the mode under ``auto`` at ψ = 2.8, with some genetic variance moved to the
+    other terms in the directions where G is least certain.
+
+    Parameters
+    ----------
+    model
+        The data and the model.
+    draws, seed
+        They have no effect, since nothing is drawn.
+    progress
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+        Its standard errors come from the curvature under that prior.
+    """
+    with showing_progress(progress):
+        problem = Problem.of(model)
+        if not problem.components.plain:
+            raise InputError(
+                "The adaptive estimate has a meaning only where every term has one matrix of all "
+                "the traits. Use the penalty auto."
+            )
+        penalty, mode, _ = penalize(model, problem, PENALTY, None)
+    matrices = lowered(problem, mode.matrices[0], penalty)[None]
+    value = problem.engine.value_and_gradient(matrices)[0]
+    note = "The adaptive estimate trades bias for a smaller error in G. Its heritabilities err low."
+    found = mode._replace(matrices=matrices, log_likelihood=value)
+    fit = conclude(model, problem, found, penalty, notes=[note])
+    return replace(fit, penalty=None, estimator="adaptive")
