@@ -21,7 +21,7 @@ from bayespen.bayes.charts.repeatability import (
 from bayespen.bayes.charts.weighted import (
     WeightedChart,
     on_roots,
-    root_correlations,
+    root_factor,
     uniform_correlations,
 )
 from bayespen.bayes.density import Density
@@ -51,8 +51,8 @@ from bayespen.penalties.lkj import LKJ, half_t
 from bayespen.penalties.normal import spread
 
 # The table's rows. A part's first row holds its kind, with 0 for none, and one number.
-_CENTRE, _AXES, _FACTOR, _CHART, _LIKELIHOOD, _PENALTY, _PAIR, _ROWS = 0, 1, 2, 4, 8, 13, 19, 20
-_UNIFORM_CORRELATIONS, _ON_ROOTS, _ROOT_CORRELATIONS = 1, 2, 3
+_CENTRE, _AXES, _FACTOR, _CHART, _LIKELIHOOD, _PENALTY, _PAIR, _ROWS = 0, 1, 2, 5, 9, 14, 20, 21
+_UNIFORM_CORRELATIONS, _ON_ROOTS, _ROOT_FACTOR = 1, 2, 3
 _CANONICAL, _CORRELATION, _REPEATABILITY = 1, 2, 3
 _SPECTRAL, _STRATA = 1, 2
 _SPREAD, _BETA, _MIXTURE, _AUTO, _DIVERGENCE, _LKJ = 1, 2, 3, 4, 5, 6
@@ -98,8 +98,9 @@ def _of_matrices(table: Array, matrices: Array) -> tuple[float, Array]:
     if factor > 0.0:
         if factor == _ON_ROOTS:
             more, slopes = on_roots(matrices)
-        elif factor == _ROOT_CORRELATIONS:
-            more, slopes = root_correlations(matrices, matrix_at(table, _FACTOR + 1))
+        elif factor == _ROOT_FACTOR:
+            marks, weights = matrix_at(table, _FACTOR + 1), matrix_at(table, _FACTOR + 2)
+            more, slopes = root_factor(matrices, marks, weights)
         else:
             more, slopes = uniform_correlations(matrices)
         value += more
@@ -211,7 +212,7 @@ def _factor_rows(density: Density) -> list[Any]:
     chart = density.chart
     if not isinstance(chart, WeightedChart):
         return [(0.0, 0.0)]
-    kinds = {on_roots: _ON_ROOTS, root_correlations: _ROOT_CORRELATIONS}
+    kinds = {on_roots: _ON_ROOTS, root_factor: _ROOT_FACTOR}
     return [(kinds.get(chart.factor, _UNIFORM_CORRELATIONS), 0.0), *chart.arguments]
 
 

@@ -56,6 +56,8 @@ class Compiled(NamedTuple):
         Any exceptions of Python code that it called.
     serial
         Whether it is mostly Python, so that threads would queue for the GIL.
+    callee
+        Another density, which the table knows only by its addresses and which must live as long.
     """
 
     size: int
@@ -63,6 +65,7 @@ class Compiled(NamedTuple):
     table: Table
     failures: list[BaseException]
     serial: bool = False
+    callee: Any = None
 
 
 def _through_python(density: Density) -> Compiled:

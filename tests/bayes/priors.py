@@ -109,12 +109,13 @@ def auto(count, rng):
     """By resampling, from LKJ matrices that are about as often near singular."""
     many = 40 * count + 20_000
     correlations = lkj(0.3, 2 * many, rng).reshape(many, 2, 3, 3)
-    shares = rng.beta(1.25, 2, (many, 3))
+    shares = rng.random((many, 3))
     deviations = np.sqrt(np.stack([shares, 1 - shares], axis=1) * np.diag(TOTAL))
     points = correlations * deviations[..., None] * deviations[..., None, :]
     x, (i, j) = np.linalg.eigvalsh(correlations), np.tril_indices(3, -1)
-    points, x = (each[x.min(axis=(1, 2)) > 1e-11] for each in (points, x))
+    points, x, shares = (each[x.min(axis=(1, 2)) > 1e-11] for each in (points, x, shares))
     weights = ((x[..., i] ** 0.3 - x[..., j] ** 0.3) / (x[..., i] - x[..., j])).prod(axis=(1, 2))
+    weights *= (1 + ((shares[:, i] - shares[:, j]) / 0.15) ** 2).prod(axis=1) ** (-2 / 3)
     weights *= np.exp(1.25 * x.var(axis=-1).sum(axis=1))
     weights *= np.nan_to_num(np.exp(-0.5 * held("auto").value_and_gradient(points)[0]))
     return points[rng.choice(len(points), count, p=weights / weights.sum())]

@@ -7,10 +7,11 @@ import pytest
 
 import bayespen as bp
 from bayespen.arrays import pack, pack_gradient, unpack
+from bayespen.bayes.charts.weighted import root_factor
 from bayespen.cli import main
 from bayespen.statistics.ratios import ratio_errors, ratio_slopes, ratios
 from tests.penalties.formulas import auto
-from tests.samples import covariance, half_sib_model, half_sibs, quietly, random_model
+from tests.samples import covariance, half_sib_model, half_sibs, mixture, quietly, random_model
 
 GENETIC, RESIDUAL = np.array([[0.4, -0.25], [-0.25, 0.3]]), np.array([[0.6, 0.3], [0.3, 0.7]])
 QUICK = {"draws": 300, "tune": 100, "chains": 2, "seed": 1, "progress": False}
@@ -39,6 +40,21 @@ def test_derivatives_with_a_further_term_and_unlike_correlations(further, seed):
     np.testing.assert_allclose(pack_gradient(gradient), 2 * differences(auto, at), atol=1e-5)
     bends = differences(lambda x: pack_gradient(penalty.value_and_gradient(x)[1]), at)
     np.testing.assert_allclose(penalty.hessian(at), bends, atol=1e-5 * np.abs(bends).max())
+
+
+@pytest.mark.parametrize("features", [{"maternal", "partial"}, {"regression"}])
+def test_the_base_measure_draws_together_the_shares_of_all_genetic_variances(features):
+    shape, rng = mixture(0, features).design.components, np.random.default_rng(0)
+    at = np.array([covariance(rng, shape.order) for _ in shape.sizes])
+
+    def expected(matrices):
+        variances = np.einsum("kii->ki", shape.each(matrices * np.eye(shape.order)))
+        first, second = variances[0] / variances.sum(axis=0)
+        return -np.log1p(((first - second) / 0.15) ** 2)
+
+    value, gradient = root_factor(at, 0.0 * shape.present, shape.weights.reshape(-1, 2))
+    assert value == pytest.approx(expected(at))
+    np.testing.assert_allclose(pack_gradient(gradient), differences(expected, at), atol=1e-6)
 
 
 def test_it_tunes_nothing_and_takes_nothing_from_the_data(further):

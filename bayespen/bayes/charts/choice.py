@@ -7,7 +7,7 @@ from bayespen.bayes.charts.canonical import CanonicalChart
 from bayespen.bayes.charts.correlation import CorrelationChart
 from bayespen.bayes.charts.protocol import Chart
 from bayespen.bayes.charts.repeatability import RepeatabilityChart
-from bayespen.bayes.charts.weighted import WeightedChart, on_roots, root_correlations
+from bayespen.bayes.charts.weighted import WeightedChart, on_roots, root_factor
 from bayespen.model.components import Components
 from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import MARGIN, BaseMeasure, Penalty
@@ -42,7 +42,8 @@ def by_variances(
     if _measure(penalty) != "roots":
         return inner, inner
     marks = shape.present * (columns == shape.sizes)[:, None].astype(float)
-    return WeightedChart(inner, root_correlations, (marks,)), inner
+    weights = shape.weights.reshape(-1, shape.traits)
+    return WeightedChart(inner, root_factor, (marks, weights)), inner
 
 
 def chart_for(

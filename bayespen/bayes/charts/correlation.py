@@ -15,7 +15,6 @@ from scipy.special import ndtri
 
 from bayespen.arrays import Array, correlation, diagonal
 from bayespen.bayes.charts.protocol import Place, normal_cdf, normal_pdf
-from bayespen.bayes.charts.weighted import SHARE_POWERS
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.small import add_to, product, transposed
 from bayespen.model.components import Components
@@ -141,8 +140,8 @@ class CorrelationChart:
     ) -> "CorrelationChart":
         """Build the chart around some matrices, for a base measure.
 
-        The canonical one gives way to that on correlations. ``roots`` still lacks its factor for
-        the correlations.
+        The canonical one gives way to that on correlations. So does ``roots``, which still lacks
+        its `root_factor`.
         """
         present, sizes, q = shape.present, np.array(shape.sizes)[:, None], shape.traits
         shared = sizes if columns is None else columns[:, None]
@@ -161,7 +160,7 @@ class CorrelationChart:
         anchor = (diagonal(matrices) * shape.weights).reshape(-1, q).sum(axis=0)
         traits = np.column_stack([genetic - 1.0, rest - 1.0, anchor, genetic + rest])
         if measure not in powers:
-            traits[:, [0, 1, _POWER]] = *(SHARE_POWERS if measure == "roots" else (0.0, 0.0)), 0.0
+            traits[:, [0, 1, _POWER]] = 0.0
         return cls(traits, rows, shared[:, 0])
 
     @property

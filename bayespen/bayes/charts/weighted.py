@@ -11,9 +11,11 @@ from bayespen.bayes.charts.protocol import Chart, Place
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.small import add_through_spectrum, add_to, correlation_spectrum, inverse
 
-# The measure "roots": the power on which it is flat, the weight of the variance of a correlation
-# matrix's eigenvalues, and the exponents of h² and of 1 − h².
-_ROOT, _SPREAD, SHARE_POWERS = 0.3, 1.25, (0.25, 1.0)
+# The measure "roots" is flat on this power of a correlation matrix, and gives this weight to the
+# variance of its eigenvalues.
+_ROOT, _SPREAD = 0.3, 1.25
+# It draws heritabilities together with this weight, and less so beyond this gap.
+_PULL, _KNEE = 2.0, 0.15
 
 
 @kernel
@@ -66,9 +68,39 @@ def _of_correlations(matrix: Array, gradient: Array) -> float:
 
 
 @kernel
-def root_correlations(matrices: Array, marks: Array) -> tuple[float, Array]:
-    """Return the part of `on_roots` that is on the correlations, among the marked coordinates."""
-    value, gradient = 0.0, np.zeros(matrices.shape)
+def _of_heritabilities(matrices: Array, weights: Array, gradient: Array) -> float:
+    """Return the log density of the heritabilities under `on_roots`, and add its gradient.
+
+    ``weights`` has what each variance adds to that of its trait, with a column for each trait.
+    A trait's share counts all its genetic variances, maternal ones too.
+    """
+    size, value = weights.shape[1], 0.0
+    width = matrices.shape[1] // size
+    shares, totals, slopes = np.zeros(size), np.zeros(size), np.zeros(size)
+    for i in range(size):
+        for m in range(len(weights)):
+            at = m % width * size + i
+            totals[i] += weights[m, i] * matrices[m // width, at, at]
+            shares[i] = totals[i] if m < width else shares[i]
+        shares[i] /= totals[i]
+        for j in range(i):
+            gap = shares[i] - shares[j]
+            value -= _PULL / size * math.log1p((gap / _KNEE) ** 2)
+            pull = 2.0 * _PULL / size * gap / (_KNEE**2 + gap**2)
+            slopes[i] -= pull
+            slopes[j] += pull
+    for i in range(size):
+        for m in range(len(weights)):
+            at, change = m % width * size + i, ((m < width) - shares[i]) / totals[i]
+            gradient[m // width, at, at] += slopes[i] * weights[m, i] * change
+    return value
+
+
+@kernel
+def root_factor(matrices: Array, marks: Array, weights: Array) -> tuple[float, Array]:
+    """Return `on_roots` on the measure "correlation", for the marked coordinates' correlations."""
+    gradient = np.zeros(matrices.shape)
+    value = _of_heritabilities(matrices, weights, gradient)
     for k in range(len(matrices)):
         own = np.flatnonzero(marks[k])
         block, slopes = np.empty((len(own), len(own))), np.zeros((len(own), len(own)))
@@ -78,7 +110,7 @@ def root_correlations(matrices: Array, marks: Array) -> tuple[float, Array]:
         value += _of_correlations(block, slopes) if len(own) > 1 else 0.0
         for i in range(len(own)):
             for j in range(len(own)):
-                gradient[k, own[i], own[j]] = slopes[i, j]
+                gradient[k, own[i], own[j]] += slopes[i, j]
     return value, gradient
 
 
@@ -88,13 +120,13 @@ def on_roots(matrices: Array) -> tuple[float, Array]:
 
     Uniform correlation matrices are seldom near singular, and true ones often are. So each has the
     density that a flat measure on its power 0.3 gives, times a factor that rises with the variance
-    of its eigenvalues, and so lets all correlations be strong at once. Heritabilities are
-    Beta(1.25, 2), the other terms divide the rest uniformly, and the logarithms of the phenotypic
-    variances are uniform.
+    of its eigenvalues, and so lets all correlations be strong at once. Heritabilities are uniform,
+    times a heavy-tailed factor for each pair that favours a small gap. The other terms divide the
+    rest uniformly, and the logarithms of the phenotypic variances are uniform.
     """
     terms, size, _ = matrices.shape
-    value, gradient, (low, high) = 0.0, np.zeros(matrices.shape), SHARE_POWERS
-    power = high + 2.0 - terms
+    gradient = np.zeros(matrices.shape)
+    value = _of_heritabilities(matrices, np.ones((terms, size)), gradient)
     for k in range(terms):
         value += _of_correlations(matrices[k], gradient[k])
     for i in range(size):
@@ -102,13 +134,11 @@ def on_roots(matrices: Array) -> tuple[float, Array]:
         for k in range(1, terms):
             rest += matrices[k, i, i]
         total = rest + matrices[0, i, i]
-        value += low * math.log(matrices[0, i, i]) + power * math.log(rest)
-        value -= (2.0 + low + high) * math.log(total)
-        gradient[0, i, i] += low / matrices[0, i, i]
+        value -= 2.0 * math.log(total) + (terms - 2) * math.log(rest)
         for k in range(terms):
             value -= 0.5 * (size - 1) * math.log(matrices[k, i, i])
             gradient[k, i, i] -= 0.5 * (size - 1) / matrices[k, i, i]
-            gradient[k, i, i] += (k > 0) * power / rest - (2.0 + low + high) / total
+            gradient[k, i, i] -= 2.0 / total + (k > 0) * (terms - 2) / rest
     return value, gradient
 
 

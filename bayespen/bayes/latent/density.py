@@ -121,7 +121,7 @@ class LatentDensity:
             TERMS: rows,
         }
         size = size + len(needy) if self.data else len(free)
-        return Compiled(size, latent_function(), Table.of(parts), prior.failures)
+        return Compiled(size, latent_function(), Table.of(parts), prior.failures, callee=prior)
 
     def point(self, x: Array) -> Point:
         """Read (..., coordinates)."""
