@@ -92,12 +92,12 @@ def auto_cost(matrices: Array, strengths: Array, constants: Array) -> tuple[Arra
 class _Gaps(CompiledPenalty):
     """One of the three parts, as a penalty on the eigenvalues of the matrices that it is given."""
 
-    row: int
+    numbers: Array
 
     formula = staticmethod(gaps)
 
     def parameters(self) -> Array:
-        return _CONSTANTS[self.row]
+        return self.numbers
 
 
 def _through_correlations(stack: Array, gradient: Array, hessian: Array) -> Array:
@@ -127,7 +127,9 @@ class Auto(Comparing):
     The strength for each pair has a Gamma prior and is integrated out, so a gap that could be noise
     is closed, and one that the data show is kept.
 
-    At reduced rank the genetic correlation matrix is singular, and only the first part acts.
+    Only the first part acts at reduced rank, where the genetic correlation matrix is singular. So
+    too where a covariance is unknown: traits that are never recorded together are mostly one trait
+    in several sexes or sites, and zero is no centre for their correlations.
     """
 
     psi: float | None = 2.0
@@ -141,7 +143,16 @@ class Auto(Comparing):
 
     @cached_property
     def _parts(self) -> list[Penalty]:
-        return [_Gaps(row=row, reference=self.unpenalized.paired, psi=self.psi) for row in range(3)]
+        reference = self.unpenalized.paired
+        return [_Gaps(numbers=row, reference=reference, psi=self.psi) for row in self._constants]
+
+    @property
+    def _constants(self) -> Array:
+        unknown = self.unpenalized.unknown
+        constants = _CONSTANTS.copy()
+        if unknown is not None and unknown.any():
+            constants[1:, 0] = 0.0
+        return constants
 
     @property
     def _reduced(self) -> bool:
@@ -150,7 +161,7 @@ class Auto(Comparing):
     @cached_property
     def arguments(self) -> tuple[Array, Array]:
         """What `auto_cost` takes after the matrices."""
-        return stacked(self.strengths[0][..., None], 1), _CONSTANTS
+        return stacked(self.strengths[0][..., None], 1), self._constants
 
     def _first_order(self, matrices: Array) -> tuple[Array, Array]:
         """Return ψ𝒫 and its derivative by each matrix."""
