@@ -38,9 +38,8 @@ def latent_prior(model: Model, variances: Array, penalty: Penalty, rule: Rule | 
     # Each term of a liability then has the residual's variance of 1.
     variances = np.where(kinds_of(design) == CATEGORY, len(model.terms), variances)
     matrices, order = rough_matrices(model, variances), design.components.order
-    reference = Reference(
-        model.traits, model.terms, matrices, order, design.units, shape=design.shape
-    )
+    known = matrices, order, design.units, design.uninformed
+    reference = Reference(model.traits, model.terms, *known, shape=design.shape)
     penalty = bind(replace(penalty, reference=None), reference)
     if penalty.improper:
         raise InputError(
