@@ -1,6 +1,6 @@
 """An estimator aimed at the entropy loss in G: a mode under `auto`, lowered where it is unsure.
 
-The constants were chosen on development populations, apart from those that the manual reports.
+The constants were chosen on development populations; docs/choosing.md has the evidence.
 """
 
 from dataclasses import replace
