@@ -1,6 +1,6 @@
 """The default prior: heavy-tailed penalties on the gaps between eigenvalues.
 
-The constants were chosen on the development halves of tests/verification/families.py.
+The constants were chosen on the development sets of tests/verification/families.py.
 """
 
 import math

@@ -29,11 +29,16 @@ PUBLIC = {
         "permanent": True,
     },
     "maize": {"traits": ["EarHT", "dpoll", "EarDia"], "id": "Taxa"},
+    "merino": {
+        "traits": ["Densty", "Length", "Flcwt"],
+        "id": "animal",
+        "fixed": "Sex + C(Yearbi)",
+    },
     "wheat": {"traits": WHEAT, "id": "id"},
 }
 
 
-def public_model(folder, name):
+def public_model(folder, name, traits=None):
     files = folder / name
     if name == "rice":
         data = pd.read_csv(files / "traits.csv")
@@ -41,7 +46,8 @@ def public_model(folder, name):
         return quietly(bp.Model, data, list(data.columns[1:]), "line", related)
     markers = sorted(files.glob("genotypes.csv*"))
     related = bp.genomic_relationship(markers[0]) if markers else files / "pedigree.csv"
-    return quietly(bp.Model, files / "traits.csv", relationship=related, **PUBLIC[name])
+    options = PUBLIC[name] | ({"traits": traits} if traits else {})
+    return quietly(bp.Model, files / "traits.csv", relationship=related, **options)
 
 
 def afresh(model):

@@ -18,7 +18,7 @@ from bayespen.statistics.variables import as_dataset, matrices_of
 from bayespen.study.blocks import Plan, Task
 from tests.benchmarks.harness import reference_folder
 from tests.samples import quietly
-from tests.verification.families import FAMILIES, HALVES, settings
+from tests.verification.families import FAMILIES, SETS, settings
 
 # Replicates of each population: for half sibs, and on a real design.
 POINTS, INTERVALS = (60, 30), (8, 60)
@@ -124,7 +124,7 @@ def on_families(part, options):
         if family == "real" and reference_folder() is None:
             print("Skipping real: BAYESPEN_REFERENCE_DATA is not set.")
             continue
-        tasks = settings(family, options.half, reference_folder())
+        tasks = settings(family, options.set, reference_folder())
         done = dict(run_tasks(measure, tasks, workers=options.workers))
         tables.append(table := pd.concat([done[k] for k in range(len(tasks))], ignore_index=True))
         met &= (verdict := is_met(found := judge(table)))
@@ -154,7 +154,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*PARTS, "meyer"])
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
-    parser.add_argument("--half", choices=HALVES, default="test")
+    parser.add_argument("--set", choices=SETS, default="test")
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
     met = [on_families(p, options) if p in PARTS else on_meyer(options) for p in options.parts]

@@ -1,7 +1,9 @@
-"""Six families of populations, each with a development half and a test half.
+"""Six families of populations, each with three sets.
 
-The constants of `auto` and `adaptive` may be chosen on the development halves alone. All data are
-simulated; the last family takes its truths and its designs from the public data.
+The constants of `auto` and `adaptive` may be chosen on the development sets alone. The validation
+sets show where a form falls short. The test sets give the published figures, and are measured once,
+when all is fixed. All data are simulated; the last family takes its truths and its designs from the
+public data.
 """
 
 from typing import NamedTuple
@@ -16,9 +18,9 @@ from tests.benchmarks.data import public_model
 from tests.samples import quietly
 from tests.verification.populations import correlations, patterns, populations, scaled, shares
 
-HALVES = ("development", "test")
+SETS = ("development", "validation", "test")
 TRAITS, SIRES = (2, 3, 5, 9), (50, 100, 400)
-# The populations of a family's half for each number of traits. Each has one number of sires.
+# The populations of a family's set for each number of traits. Each has one number of sires.
 COUNT = 12
 # Entropy loss needs a truth of full rank, so an estimate on the boundary is lifted to this share.
 LEAST_SHARE = 0.01
@@ -70,29 +72,41 @@ GENERATED = {"strong": strong, "opposed": opposed, "faint": faint}
 FAMILIES = ("meyer", "own", *GENERATED, "real")
 
 
-def _cases(family, size, half):
+def _cases(family, size, part):
     if family == "meyer":
         cases = meyer_cases(size) if size in (5, 9) else []
-        # A chessboard: each half has every set of heritabilities and every scenario.
+        # A chessboard: each half has every set of heritabilities and every scenario. There are no
+        # more cases, so the test set has those of the validation set, at other numbers of sires.
         sets = 12 if size == 5 else 10
-        return [case for k, case in enumerate(cases) if (k % sets + k // sets) % 2 == half]
+        return [case for k, case in enumerate(cases) if (k % sets + k // sets) % 2 == min(part, 1)]
     if family == "own":
-        return populations(size, COUNT, seed=100 + half)
-    rng = np.random.default_rng([FAMILIES.index(family), size, half])
+        return populations(size, COUNT, seed=100 + part)
+    rng = np.random.default_rng([FAMILIES.index(family), size, part])
     return [Case(f"{family}-{size}-{k}", GENERATED[family](rng, size, k)) for k in range(COUNT)]
 
 
-def _real_models(folder, half):
-    for name in (["maize", "milk"], ["bluetit", "wheat", "barley"])[half]:
-        yield name, public_model(folder, name)
+# For each set, public data and their traits. The traits of the rice are taken by their places.
+REAL = (
+    [("maize", None), ("milk", None), ("merino", ["Crimp", "Diamtr", "Bodywt"])],
+    [("bluetit", None), ("wheat", None), ("barley", None), ("merino", None)],
+    [
+        ("barley", ["hddate", "lodging"]),
+        ("barley", ["amylase", "diapow", "malt"]),
+        ("merino", ["Birwt", "Weanwt"]),
+        ("merino", ["Yield", "Wrinkl", "Woolwt"]),
+    ],
+)
+RICE = (slice(1, None, 2), slice(2, None, 2), slice(None, 0, -1))
+
+
+def _real_models(folder, part):
+    for name, traits in REAL[part]:
+        yield f"{name}-{len(traits)}" if part == 2 else name, public_model(folder, name, traits)
     rice = pd.read_csv(folder / "rice/traits.csv")
     related = bp.read_relationship(folder / "rice/relationship.csv.gz")
     for size in TRAITS:
-        traits = list(rice.columns[1 + half :: 2][-size:])
+        traits = list(rice.columns[RICE[part]][-size:])
         yield f"rice-{size}", bp.Model(rice.dropna(subset=traits), traits, "line", related)
-    fleece = (["Crimp", "Diamtr", "Bodywt"], ["Densty", "Length", "Flcwt"])[half]
-    files = {"data": folder / "merino/traits.csv", "relationship": folder / "merino/pedigree.csv"}
-    yield "merino", bp.Model(traits=fleece, id="animal", fixed="Sex + C(Yearbi)", **files)
 
 
 def _lifted(matrices):
@@ -102,15 +116,15 @@ def _lifted(matrices):
     return axes * np.maximum(values, LEAST_SHARE)[:, None] @ axes.swapaxes(1, 2)
 
 
-def settings(family, half, folder=None):
-    """Return one half of a family. ``folder`` holds the public data."""
-    half = HALVES.index(half)
+def settings(family, which, folder=None):
+    """Return one set of a family. ``folder`` holds the public data."""
+    part = SETS.index(which)
     if family == "real":
-        models = quietly(list, _real_models(folder, half))
+        models = quietly(list, _real_models(folder, part))
         fits = [(name, quietly(bp.fit, model, progress=False)) for name, model in models]
         return [
             Setting(Case(name, _lifted(fit._matrices) / fit.model.design.units), fit.model)
             for name, fit in fits
         ]
-    cases = [case for size in TRAITS for case in _cases(family, size, half)]
-    return [Setting(case, SIRES[(k + k // 6) % 3]) for k, case in enumerate(cases)]
+    cases = [case for size in TRAITS for case in _cases(family, size, part)]
+    return [Setting(case, SIRES[(k + k // 6 + part // 2) % 3]) for k, case in enumerate(cases)]
