@@ -57,10 +57,9 @@ def _fit(fit: Fit) -> str:
     if isinstance(fit._rule, LikelihoodRule):
         rule = f", with ψ as large as lowered log L by at most {fit._rule.limit:.2f}"
     if isinstance(fit.penalty, Auto):
-        rule += (
-            ", a heavy-tailed prior that draws together the canonical eigenvalues, and the "
-            "eigenvalues of the genetic and of the other correlations"
-        )
+        rule += ", a heavy-tailed prior that draws together the canonical eigenvalues"
+        if not fit.penalty._one_part:
+            rule += ", and the eigenvalues of the genetic and of the other correlations"
     return f"Penalized REML (Meyer 2011) used {fit.penalty!r}{rule}."
 
 

@@ -79,7 +79,7 @@ def auto_cost(matrices: Array, strengths: Array, constants: Array) -> tuple[Arra
         shares, vectors = eigenvalues_of(pair)
         cost, slopes = gaps(shares, strength, constants)
         values[n], gradient = cost[0], through_eigenvalues(shares, vectors, slopes, 2)
-        for k in range(2):
+        for k in range(len(constants) - 1):
             values[n] += _of_correlations(pair[k], strength, constants[k + 1 :], gradient[k])
         for k in range(terms):
             for i in range(size):
@@ -144,28 +144,22 @@ class Auto(Comparing):
     @cached_property
     def _parts(self) -> list[Penalty]:
         reference = self.unpenalized.paired
-        return [_Gaps(numbers=row, reference=reference, psi=self.psi) for row in self._constants]
+        return [_Gaps(numbers=row, reference=reference, psi=self.psi) for row in _CONSTANTS]
 
     @property
-    def _constants(self) -> Array:
-        unknown = self.unpenalized.unknown
-        constants = _CONSTANTS.copy()
-        if unknown is not None and unknown.any():
-            constants[1:, 0] = 0.0
-        return constants
-
-    @property
-    def _reduced(self) -> bool:
-        return self.unpenalized.rank < self.unpenalized.components.order
+    def _one_part(self) -> bool:
+        """Whether only the part on the canonical eigenvalues acts."""
+        given = self.unpenalized
+        return given.rank < given.components.order or bool(np.any(given.unknown))
 
     @cached_property
     def arguments(self) -> tuple[Array, Array]:
         """What `auto_cost` takes after the matrices."""
-        return stacked(self.strengths[0][..., None], 1), self._constants
+        return stacked(self.strengths[0][..., None], 1), _CONSTANTS[: 1 if self._one_part else 3]
 
     def _first_order(self, matrices: Array) -> tuple[Array, Array]:
         """Return ψ𝒫 and its derivative by each matrix."""
-        if self._reduced:
+        if self._one_part:
             return self._parts[0].value_and_gradient(matrices)
         values, gradients = auto_cost(stacked(matrices, 3), *self.arguments)
         return values.reshape(matrices.shape[:-3]), gradients.reshape(matrices.shape)
@@ -173,7 +167,7 @@ class Auto(Comparing):
     def _second_order(self, matrices: Array, caution: Array | float) -> Array:
         """Return the second derivatives of ψ𝒫 by element."""
         first, *others = self._parts
-        if self._reduced:
+        if self._one_part:
             return first.hessian(matrices)
         pair = np.stack([matrices[..., 0, :, :], matrices[..., 1:, :, :].sum(axis=-3)], axis=-3)
         both = first.hessian(pair)

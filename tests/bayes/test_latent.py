@@ -1,5 +1,7 @@
 import ctypes
+import gc
 import json
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -82,6 +84,14 @@ def test_the_gradient_is_that_of_the_density(design, penalty, structure):
         step = 1e-5 * (np.arange(len(x)) == i)
         change = evaluate(density, x + step)[0] - evaluate(density, x - step)[0]
         assert slopes[i] == pytest.approx(change / 2e-5, rel=1e-4, abs=1e-4), i
+
+
+def test_the_function_keeps_the_priors_table_that_it_knows_only_by_address():
+    density = density_of(with_responses(DESIGNS["sires"](), KINDS))
+    function, table = density.function, weakref.ref(density._prior[0].table.rows)
+    del density
+    gc.collect()
+    assert function.size and table() is not None
 
 
 @pytest.mark.parametrize("design", DESIGNS)

@@ -10,8 +10,9 @@ from scipy.optimize import minimize
 
 import bayespen as bp
 from bayespen.arrays import pack, pack_gradient, unpack, unpack_gradient
+from bayespen.comparison.methods_text import methods_text
 from bayespen.kernels.completion import completed
-from tests.samples import covariance, half_sibs, quietly
+from tests.samples import covariance, half_sib_model, half_sibs, quietly
 from tests.textbook import Textbook
 
 MILD = 0.15 + 0.15 * np.eye(3)
@@ -139,6 +140,15 @@ def test_no_penalty_pulls_a_cross_sex_correlation_towards_zero(name):
     close = {"inverse-wishart": 0.3, "covariance": 0.1, "covariance-both": 0.1}.get(name, 0.03)
     assert fit.converged and 0.7 < plain < 0.99
     assert fit.genetic_correlation.iloc[0, 1] == pytest.approx(plain, abs=close)
+
+
+def test_the_methods_name_only_the_parts_of_auto_that_act(tmp_path):
+    together = half_sib_model(half_sibs(0, MILD, STRONG))
+    for model, all_act in ((sexes(), False), (together, True)):
+        bp.save(fit := bp.fit(model, "auto"), tmp_path / f"{all_act}.nc")
+        for result in (fit, bp.load(tmp_path / f"{all_act}.nc")):
+            text = methods_text(model, {"map": result})[0]
+            assert "canonical eigenvalues" in text and ("other correlations" in text) == all_act
 
 
 def test_a_penalty_without_a_target_adds_no_certainty():
