@@ -18,12 +18,8 @@ from bayespen.bayes.charts.repeatability import (
     place_repeatability,
     pull_repeatability,
 )
-from bayespen.bayes.charts.weighted import (
-    WeightedChart,
-    on_roots,
-    root_factor,
-    uniform_correlations,
-)
+from bayespen.bayes.charts.roots import on_roots, root_factor
+from bayespen.bayes.charts.weighted import WeightedChart, uniform_correlations
 from bayespen.bayes.density import Density
 from bayespen.kernels.compiler import callback, inlined, kernel
 from bayespen.kernels.element_map import IDENTITY, add_pulled, push
@@ -94,13 +90,13 @@ def _subtract_half(gradient: Array, cost: tuple[Array, Array]) -> float:
 def _of_matrices(table: Array, matrices: Array) -> tuple[float, Array]:
     """Return log L, any factor of the measure and any penalty on the matrices, and the slopes."""
     value, gradient = _likelihood(table, matrices)
-    factor = vector_at(table, _FACTOR)[0]
+    factor, alike = vector_at(table, _FACTOR)[0], vector_at(table, _FACTOR)[1] > 0.0
     if factor > 0.0:
         if factor == _ON_ROOTS:
-            more, slopes = on_roots(matrices)
+            more, slopes = on_roots(matrices, alike)
         elif factor == _ROOT_FACTOR:
             marks, weights = matrix_at(table, _FACTOR + 1), matrix_at(table, _FACTOR + 2)
-            more, slopes = root_factor(matrices, marks, weights)
+            more, slopes = root_factor(matrices, marks, weights, alike)
         else:
             more, slopes = uniform_correlations(matrices)
         value += more
@@ -213,7 +209,8 @@ def _factor_rows(density: Density) -> list[Any]:
     if not isinstance(chart, WeightedChart):
         return [(0.0, 0.0)]
     kinds = {on_roots: _ON_ROOTS, root_factor: _ROOT_FACTOR}
-    return [(kinds.get(chart.factor, _UNIFORM_CORRELATIONS), 0.0), *chart.arguments]
+    *arrays, alike = chart.arguments or (False,)
+    return [(kinds.get(chart.factor, _UNIFORM_CORRELATIONS), alike), *arrays]
 
 
 def _chart_rows(density: Density) -> list[Any] | None:

@@ -7,10 +7,10 @@ import pytest
 
 import bayespen as bp
 from bayespen.arrays import pack, pack_gradient, unpack
-from bayespen.bayes.charts.weighted import root_factor
+from bayespen.bayes.charts.roots import root_factor
 from bayespen.cli import main
 from bayespen.statistics.ratios import ratio_errors, ratio_slopes, ratios
-from tests.penalties.formulas import auto
+from tests.penalties.formulas import auto, correlation
 from tests.samples import covariance, half_sib_model, half_sibs, mixture, quietly, random_model
 
 GENETIC, RESIDUAL = np.array([[0.4, -0.25], [-0.25, 0.3]]), np.array([[0.6, 0.3], [0.3, 0.7]])
@@ -49,12 +49,25 @@ def test_the_base_measure_draws_together_the_shares_of_all_genetic_variances(fea
 
     def expected(matrices):
         variances = np.einsum("kii->ki", shape.each(matrices * np.eye(shape.order)))
-        first, second = variances[0] / variances.sum(axis=0)
-        return -np.log1p(((first - second) / 0.15) ** 2)
+        shares = variances[0] / variances.sum(axis=0)
+        each = -np.sum(0.2 * np.log(shares) + 0.4 * np.log(1 - shares))
+        return each - 1.35 * np.log1p((np.ptp(shares) / 0.1) ** 2)
 
-    value, gradient = root_factor(at, 0.0 * shape.present, shape.weights.reshape(-1, 2))
+    value, gradient = root_factor(at, 0.0 * shape.present, shape.weights.reshape(-1, 2), False)
     assert value == pytest.approx(expected(at))
     np.testing.assert_allclose(pack_gradient(gradient), differences(expected, at), atol=1e-6)
+
+
+def test_the_base_measure_draws_genetic_correlations_to_those_of_all_other_terms():
+    def expected(matrices):
+        gaps = correlation(matrices[0]) - correlation(matrices[1] + matrices[2])
+        return -0.4 / 3 * np.log1p((gaps[np.tril_indices(3, -1)] / 0.2) ** 2).sum()
+
+    at = point(0)
+    alike, apart = (root_factor(at, np.ones((3, 3)), np.ones((3, 3)), on) for on in (True, False))
+    assert alike[0] - apart[0] == pytest.approx(expected(at))
+    slopes = pack_gradient(alike[1] - apart[1])
+    np.testing.assert_allclose(slopes, differences(expected, at), atol=1e-6)
 
 
 def test_it_tunes_nothing_and_takes_nothing_from_the_data(further):

@@ -1,9 +1,8 @@
 """Six families of populations, each with three sets.
 
-The constants of `auto` and `adaptive` may be chosen on the development sets alone. The validation
-sets show where a form falls short. The test sets give the published figures, and are measured once,
-when all is fixed. All data are simulated; the last family takes its truths and its designs from the
-public data.
+The constants of `auto` and `adaptive` may be chosen on the development and validation sets alone.
+The test sets give the published figures, and are measured once, when all is fixed. All data are
+simulated; the last family takes its truths and its designs from the public data.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,8 @@ from bayespen.bayes.charts.canonical import CanonicalChart
 from bayespen.bayes.charts.correlation import CorrelationChart
 from bayespen.bayes.charts.protocol import Chart
 from bayespen.bayes.charts.repeatability import RepeatabilityChart
-from bayespen.bayes.charts.weighted import WeightedChart, on_roots, root_factor
+from bayespen.bayes.charts.roots import on_roots, root_factor
+from bayespen.bayes.charts.weighted import WeightedChart
 from bayespen.model.components import Components
 from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import MARGIN, BaseMeasure, Penalty
@@ -33,6 +34,12 @@ def is_simple(shape: Components, structure: Structure) -> bool:
     return shape.plain and bool((shared_columns(shape, structure) == shape.traits).all())
 
 
+def _comparable(shape: Components, structure: Structure, penalty: Penalty | None) -> bool:
+    """Say whether each genetic correlation has one of the other terms, free and known, to match."""
+    reference = penalty.reference if penalty else None
+    return is_simple(shape, structure) and not (reference and np.any(reference.unknown))
+
+
 def by_variances(
     shape: Components, structure: Structure, penalty: Penalty | None, matrices: Array
 ) -> tuple[Chart, CorrelationChart]:
@@ -43,7 +50,8 @@ def by_variances(
         return inner, inner
     marks = shape.present * (columns == shape.sizes)[:, None].astype(float)
     weights = shape.weights.reshape(-1, shape.traits)
-    return WeightedChart(inner, root_factor, (marks, weights)), inner
+    alike = _comparable(shape, structure, penalty)
+    return WeightedChart(inner, root_factor, (marks, weights, alike)), inner
 
 
 def chart_for(
@@ -61,7 +69,8 @@ def chart_for(
     total, terms, measure = matrices.sum(axis=0), len(matrices), _measure(penalty)
     if is_simple(shape, structure):
         if measure == "roots" and data:
-            return WeightedChart(CanonicalChart.of(total, terms, True, (0.0, 1.0)), on_roots)
+            flat = CanonicalChart.of(total, terms, True, (0.0, 1.0))
+            return WeightedChart(flat, on_roots, (_comparable(shape, structure, penalty),))
         if partner is not None and measure not in ("canonical", "roots"):
             return RepeatabilityChart.of(total, partner, measure)
         if measure in ("canonical", "flat"):
