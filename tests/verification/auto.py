@@ -18,10 +18,10 @@ from bayespen.statistics.variables import as_dataset, matrices_of
 from bayespen.study.blocks import Plan, Task
 from tests.benchmarks.harness import reference_folder
 from tests.samples import quietly
-from tests.verification.families import FAMILIES, SETS, settings
+from tests.verification.families import FAMILIES, TEST_SET, settings
 
 # Replicates of each population: for half sibs, and on a real design.
-POINTS, INTERVALS = (60, 30), (8, 60)
+POINTS, INTERVALS = (60, 40), (8, 25)
 ESTIMATORS = ["reml", "auto", "correlation-both", "adaptive"]
 RMSE = ["rmse_heritability", "rmse_genetic_correlation"]
 
@@ -154,7 +154,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*PARTS, "meyer"])
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
-    parser.add_argument("--set", choices=SETS, default="test")
+    parser.add_argument("--set", type=int, default=TEST_SET)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
     met = [on_families(p, options) if p in PARTS else on_meyer(options) for p in options.parts]

@@ -1,8 +1,8 @@
-"""Six families of populations, each with three sets.
+"""Six families of populations, each with numbered sets.
 
-The constants of `auto` and `adaptive` may be chosen on the development and validation sets alone.
-The test sets give the published figures, and are measured once, when all is fixed. All data are
-simulated; the last family takes its truths and its designs from the public data.
+Set 3 gives the published figures, and is measured once, when all is fixed. The constants of `auto`
+and `adaptive` may be chosen on any other; a higher number draws a new one. All data are simulated;
+the last family takes its truths and its designs from the public data.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from tests.benchmarks.data import public_model
 from tests.samples import quietly
 from tests.verification.populations import correlations, patterns, populations, scaled, shares
 
-SETS = ("development", "validation", "test")
+TEST_SET = 3
 TRAITS, SIRES = (2, 3, 5, 9), (50, 100, 400)
 # The populations of a family's set for each number of traits. Each has one number of sires.
 COUNT = 12
@@ -75,7 +75,7 @@ def _cases(family, size, part):
     if family == "meyer":
         cases = meyer_cases(size) if size in (5, 9) else []
         # A chessboard: each half has every set of heritabilities and every scenario. There are no
-        # more cases, so the test set has those of the validation set, at other numbers of sires.
+        # more cases, so sets 1, 2 and 3 share theirs, each at another number of sires.
         sets = 12 if size == 5 else 10
         return [case for k, case in enumerate(cases) if (k % sets + k // sets) % 2 == min(part, 1)]
     if family == "own":
@@ -84,7 +84,7 @@ def _cases(family, size, part):
     return [Case(f"{family}-{size}-{k}", GENERATED[family](rng, size, k)) for k in range(COUNT)]
 
 
-# For each set, public data and their traits. The traits of the rice are taken by their places.
+# For sets 0 to 2, public data and their traits. The traits of the rice are taken by their places.
 REAL = (
     [("maize", None), ("milk", None), ("merino", ["Crimp", "Diamtr", "Bodywt"])],
     [("bluetit", None), ("wheat", None), ("barley", None), ("merino", None)],
@@ -96,16 +96,42 @@ REAL = (
     ],
 )
 RICE = (slice(1, None, 2), slice(2, None, 2), slice(None, 0, -1))
+# Later sets draw traits at random from every real data set with relatives: how many, and from
+# which of its columns.
+DRAWN = {
+    "bluetit": ((2,), "tarsus|back"),
+    "maize": ((2,), "(?!Taxa).*"),
+    "milk": ((2, 3), "milk|fat|prot|scs"),
+    "wheat": ((2, 3), "env."),
+    "barley": ((2, 3, 5), "(?!gen|env).*"),
+    "merino": ((2, 3, 5), ".*wt|Crimp|Densty|Diamtr|Yield|Wrinkl|Length"),
+    "rice": (TRAITS, "(?!line).*"),
+}
 
 
-def _real_models(folder, part):
-    for name, traits in REAL[part]:
-        yield f"{name}-{len(traits)}" if part == 2 else name, public_model(folder, name, traits)
-    rice = pd.read_csv(folder / "rice/traits.csv")
+def _real_traits(folder, part):
+    """Yield the name of a case, which seeds its replicates, the data set and the traits."""
+    columns = {name: pd.read_csv(folder / name / "traits.csv", nrows=0).columns for name in DRAWN}
+    if part < len(REAL):
+        for name, traits in REAL[part]:
+            yield f"{name}-{len(traits)}" if part == 2 else name, name, traits
+        for size in TRAITS:
+            yield f"rice-{size}", "rice", list(columns["rice"][RICE[part]][-size:])
+        return
+    rng = np.random.default_rng([FAMILIES.index("real"), part])
+    for name, (sizes, pattern) in DRAWN.items():
+        pool = columns[name][columns[name].str.fullmatch(pattern)]
+        for size in sizes:
+            chosen = np.sort(rng.choice(len(pool), size, replace=False))
+            yield f"{name}-{size}-{part}", name, list(pool[chosen])
+
+
+def _real_model(folder, name, traits):
+    if name != "rice":
+        return public_model(folder, name, traits)
+    rice = pd.read_csv(folder / "rice/traits.csv").dropna(subset=traits)
     related = bp.read_relationship(folder / "rice/relationship.csv.gz")
-    for size in TRAITS:
-        traits = list(rice.columns[RICE[part]][-size:])
-        yield f"rice-{size}", bp.Model(rice.dropna(subset=traits), traits, "line", related)
+    return quietly(bp.Model, rice, traits, "line", related)
 
 
 def _lifted(matrices):
@@ -115,15 +141,16 @@ def _lifted(matrices):
     return axes * np.maximum(values, LEAST_SHARE)[:, None] @ axes.swapaxes(1, 2)
 
 
-def settings(family, which, folder=None):
+def settings(family, part, folder=None):
     """Return one set of a family. ``folder`` holds the public data."""
-    part = SETS.index(which)
     if family == "real":
-        models = quietly(list, _real_models(folder, part))
+        models = [(case, _real_model(folder, *of)) for case, *of in _real_traits(folder, part)]
         fits = [(name, quietly(bp.fit, model, progress=False)) for name, model in models]
         return [
             Setting(Case(name, _lifted(fit._matrices) / fit.model.design.units), fit.model)
             for name, fit in fits
         ]
     cases = [case for size in TRAITS for case in _cases(family, size, part)]
-    return [Setting(case, SIRES[(k + k // 6 + part // 2) % 3]) for k, case in enumerate(cases)]
+    return [
+        Setting(case, SIRES[(k + k // 6 + max(part - 1, 0)) % 3]) for k, case in enumerate(cases)
+    ]
