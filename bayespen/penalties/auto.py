@@ -19,7 +19,7 @@ from bayespen.penalties.eigenvalues import CompiledPenalty, eigenvalues_of, thro
 
 # For the canonical eigenvalues λ, the genetic correlations and the other correlations: the weight
 # of a gap, the gap beyond which the pull slackens, and the weights of −log λ and −log(1 − λ).
-_CONSTANTS = np.array([[1.3, 0.3, 0.12, 0.33], [1.9, 0.3, 0.0, 0.0], [4.0, 0.3, 0.0, 0.0]])
+_CONSTANTS = np.array([[1.2, 0.4, 0.02, 0.2], [2.3, 0.4, 0.0, 0.0], [4.0, 0.4, 0.0, 0.0]])
 # A gap's weight is divided by this plus the number of eigenvalues, which bounds the pull on each.
 _DAMPING = 10.0
 
@@ -150,7 +150,7 @@ class Auto(Comparing):
     def _one_part(self) -> bool:
         """Whether only the part on the canonical eigenvalues acts."""
         given = self.unpenalized
-        return given.rank < given.components.order or bool(np.any(given.unknown))
+        return given.rank < given.components.order or given.has_unknown
 
     @cached_property
     def arguments(self) -> tuple[Array, Array]:

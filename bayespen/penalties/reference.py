@@ -58,6 +58,11 @@ class Reference:
         names = tuple(self.shape.names(self.traits, 0))
         return Reference(names, ("genetic", "residual"), self.shape.pair(self.matrices), self.rank)
 
+    @property
+    def has_unknown(self) -> bool:
+        """Whether any covariance is `unknown`."""
+        return self.unknown is not None and bool(self.unknown.any())
+
     def unit(self, term: str) -> float:
         """Return what takes a user's matrix for a term to standard units."""
         return 1.0 if self.units is None else self.units[self.terms.index(term)].item()

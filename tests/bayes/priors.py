@@ -108,18 +108,19 @@ def lkj_half_t(count, rng):
 def auto(count, rng):
     """By resampling, from LKJ matrices that are about as often near singular."""
     many = 40 * count + 20_000
-    correlations = lkj(0.3, 2 * many, rng).reshape(many, 2, 3, 3)
-    shares = rng.beta(0.8, 0.6, (many, 3))
+    correlations = np.stack([lkj(0.3, many, rng), lkj(0.5, many, rng)], axis=1)
+    shares = rng.random((many, 3))
     deviations = np.sqrt(np.stack([shares, 1 - shares], axis=1) * np.diag(TOTAL))
     points = correlations * deviations[..., None] * deviations[..., None, :]
     x, (i, j) = np.linalg.eigvalsh(correlations), np.tril_indices(3, -1)
     gaps = (correlations[:, 0] - correlations[:, 1])[:, i, j]
     kept = x.min(axis=(1, 2)) > 1e-11
     points, x, shares, gaps = points[kept], x[kept], shares[kept], gaps[kept]
-    weights = ((x[..., i] ** 0.3 - x[..., j] ** 0.3) / (x[..., i] - x[..., j])).prod(axis=(1, 2))
-    weights *= (1 + ((shares[:, i] - shares[:, j]) / 0.1) ** 2).prod(axis=1) ** (-1.35 / 2)
+    roots = x ** [[0.3], [0.5]]
+    weights = ((roots[..., i] - roots[..., j]) / (x[..., i] - x[..., j])).prod(axis=(1, 2))
+    weights *= (1 + ((shares[:, i] - shares[:, j]) / 0.1) ** 2).prod(axis=1) ** (-1.4 / 2)
     weights *= (1 + (gaps / 0.2) ** 2).prod(axis=1) ** (-0.4 / 3)
-    weights *= np.exp(1.25 * x.var(axis=-1).sum(axis=1))
+    weights *= np.exp(1.5 * x.var(axis=-1).sum(axis=1))
     weights *= np.nan_to_num(np.exp(-0.5 * held("auto").value_and_gradient(points)[0]))
     return points[rng.choice(len(points), count, p=weights / weights.sum())]
 

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 import bayespen as bp
 from bayespen.arrays import pack, pack_gradient, unpack, unpack_gradient
+from bayespen.bayes.charts.choice import chart_for
 from bayespen.comparison.methods_text import methods_text
 from bayespen.kernels.completion import completed
 from tests.samples import covariance, half_sib_model, half_sibs, quietly
@@ -140,6 +141,20 @@ def test_no_penalty_pulls_a_cross_sex_correlation_towards_zero(name):
     close = {"inverse-wishart": 0.3, "covariance": 0.1, "covariance-both": 0.1}.get(name, 0.03)
     assert fit.converged and 0.7 < plain < 0.99
     assert fit.genetic_correlation.iloc[0, 1] == pytest.approx(plain, abs=close)
+
+
+def test_the_base_measure_of_auto_compares_only_correlations_that_are_free_and_known():
+    def compares(model, **options):
+        fit = quietly(bp.fit, model, "auto", **options)
+        point = np.array([MILD, STRONG])[:, :2, :2]
+        chart = chart_for(model.design.components, fit._structure, fit.penalty, point)
+        opposed = point * [np.ones((2, 2)), [[1, -1], [-1, 1]]]
+        alike, apart = (chart.factor(at, *chart.arguments)[0] for at in (point, opposed))
+        return alike > apart + 1e-9
+
+    together = half_sib_model(half_sibs(0, MILD[:2, :2], STRONG[:2, :2]))
+    assert compares(together) and not compares(sexes())
+    assert not compares(together, structure={"residual": "diagonal"})
 
 
 def test_the_methods_name_only_the_parts_of_auto_that_act(tmp_path):

@@ -42,11 +42,11 @@ def hierarchical(values):
 def auto(matrices):
     def gaps(*pencil):
         logs = np.log(linalg.eigvalsh(*pencil))
-        return np.log1p(np.subtract.outer(logs, logs) ** 2 / 0.3**2).sum() / 2 / (len(logs) + 10)
+        return np.log1p(np.subtract.outer(logs, logs) ** 2 / 0.4**2).sum() / 2 / (len(logs) + 10)
 
     genetic, rest = matrices[0], matrices[1:].sum(axis=0)
-    spread = 1.3 * gaps(genetic, rest) + 1.9 * gaps(correlation(genetic))
-    return spread + 4.0 * gaps(correlation(rest)) + beta(eigenvalues(matrices), 1.12, 1.33)
+    spread = 1.2 * gaps(genetic, rest) + 2.3 * gaps(correlation(genetic))
+    return spread + 4.0 * gaps(correlation(rest)) + beta(eigenvalues(matrices), 1.02, 1.2)
 
 
 def on_paper(name, psi, matrices, unpenalized):

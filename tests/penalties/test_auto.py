@@ -50,8 +50,7 @@ def test_the_base_measure_draws_together_the_shares_of_all_genetic_variances(fea
     def expected(matrices):
         variances = np.einsum("kii->ki", shape.each(matrices * np.eye(shape.order)))
         shares = variances[0] / variances.sum(axis=0)
-        each = -np.sum(0.2 * np.log(shares) + 0.4 * np.log(1 - shares))
-        return each - 1.35 * np.log1p((np.ptp(shares) / 0.1) ** 2)
+        return -1.4 * np.log1p((np.ptp(shares) / 0.1) ** 2)
 
     value, gradient = root_factor(at, 0.0 * shape.present, shape.weights.reshape(-1, 2), False)
     assert value == pytest.approx(expected(at))

@@ -37,7 +37,7 @@ def is_simple(shape: Components, structure: Structure) -> bool:
 def _comparable(shape: Components, structure: Structure, penalty: Penalty | None) -> bool:
     """Say whether each genetic correlation has one of the other terms, free and known, to match."""
     reference = penalty.reference if penalty else None
-    return is_simple(shape, structure) and not (reference and np.any(reference.unknown))
+    return is_simple(shape, structure) and not (reference and reference.has_unknown)
 
 
 def by_variances(

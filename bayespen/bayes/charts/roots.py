@@ -1,6 +1,6 @@
 """The base measure of `auto`. docs/penalties.md defines it.
 
-The constants were chosen on the development and validation sets of tests/verification/families.py.
+The constants were chosen on the development sets of tests/verification/families.py.
 """
 
 import math
@@ -17,11 +17,11 @@ from bayespen.kernels.small import (
     correlations,
 )
 
-# It is flat on this power of a correlation matrix, and gives this weight to the variance of its
-# eigenvalues.
-_ROOT, _SPREAD = 0.3, 1.25
-# A heritability is Beta with these shapes, and is drawn to the others with this weight.
-_ALPHA, _BETA, _PULL = 0.8, 0.6, 1.35
+# It is flat on these powers of the genetic and of any other correlation matrix, and gives this
+# weight to the variance of their eigenvalues.
+_GENETIC_ROOT, _OTHER_ROOT, _SPREAD = 0.3, 0.5, 1.5
+# A heritability is drawn to the others with this weight.
+_PULL = 1.4
 # The weight with which a genetic correlation is drawn to that of the other terms. Much more
 # gives narrower intervals on average, but ones that miss too often where the two truly differ.
 _LIKENESS = 0.4
@@ -36,7 +36,7 @@ def _of_gap(gap: float, weight: float) -> tuple[float, float]:
 
 
 @kernel
-def _of_correlations(matrix: Array, gradient: Array) -> float:
+def _of_correlations(matrix: Array, power: float, gradient: Array) -> float:
     """Return the log density of the matrix's correlations R under `on_roots`; add its gradient.
 
     The Jacobian of R ↦ R^p is the product over i ≤ j of (xᵢ^p − xⱼ^p)/(xᵢ − xⱼ), in the
@@ -46,19 +46,19 @@ def _of_correlations(matrix: Array, gradient: Array) -> float:
     slopes, roots, value = np.zeros(size), np.empty(size), 0.0
     x, vectors = correlation_spectrum(matrix)
     for i in range(size):
-        roots[i] = x[i] ** _ROOT
+        roots[i] = x[i] ** power
         value += _SPREAD * (x[i] - 1.0) ** 2 / size
         slopes[i] += 2.0 * _SPREAD * (x[i] - 1.0) / size
         for j in range(i + 1):
             gap, rise = x[i] - x[j], roots[i] - roots[j]
             if gap < 1e-4 * x[i]:
-                value += 0.5 * (_ROOT - 1.0) * math.log(x[i] * x[j])
-                slopes[i] += 0.5 * (_ROOT - 1.0) / x[i]
-                slopes[j] += 0.5 * (_ROOT - 1.0) / x[j]
+                value += 0.5 * (power - 1.0) * math.log(x[i] * x[j])
+                slopes[i] += 0.5 * (power - 1.0) / x[i]
+                slopes[j] += 0.5 * (power - 1.0) / x[j]
             else:
-                value += math.log(rise / (_ROOT * gap))
-                slopes[i] += _ROOT * roots[i] / (x[i] * rise) - 1.0 / gap
-                slopes[j] -= _ROOT * roots[j] / (x[j] * rise) - 1.0 / gap
+                value += math.log(rise / (power * gap))
+                slopes[i] += power * roots[i] / (x[i] * rise) - 1.0 / gap
+                slopes[j] -= power * roots[j] / (x[j] * rise) - 1.0 / gap
     add_through_spectrum(gradient, matrix, slopes, vectors)
     return value
 
@@ -79,8 +79,6 @@ def _of_heritabilities(matrices: Array, weights: Array, gradient: Array) -> floa
             totals[i] += weights[m, i] * matrices[m // width, at, at]
             shares[i] = totals[i] if m < width else shares[i]
         shares[i] /= totals[i]
-        value += (_ALPHA - 1.0) * math.log(shares[i]) + (_BETA - 1.0) * math.log1p(-shares[i])
-        slopes[i] = (_ALPHA - 1.0) / shares[i] - (_BETA - 1.0) / (1.0 - shares[i])
         for j in range(i):
             more, slope = _of_gap(shares[i] - shares[j], _PULL / (size - 1))
             value += more
@@ -129,7 +127,8 @@ def root_factor(matrices: Array, marks: Array, weights: Array, alike: bool) -> t
         for i in range(len(own)):
             for j in range(len(own)):
                 block[i, j] = matrices[k, own[i], own[j]]
-        value += _of_correlations(block, slopes) if len(own) > 1 else 0.0
+        power = _OTHER_ROOT if k else _GENETIC_ROOT
+        value += _of_correlations(block, power, slopes) if len(own) > 1 else 0.0
         for i in range(len(own)):
             for j in range(len(own)):
                 gradient[k, own[i], own[j]] += slopes[i, j]
@@ -141,18 +140,15 @@ def on_roots(matrices: Array, alike: bool) -> tuple[float, Array]:
     """Return the log density of the measure "roots" on the flat one, and its gradient.
 
     Uniform correlation matrices are seldom near singular, and true ones often are. So each has the
-    density that a flat measure on its power 0.3 gives, times a factor that rises with the variance
-    of its eigenvalues, and so lets all correlations be strong at once. Heritabilities are Beta,
+    density that a flat measure on a root of it gives, times a factor that rises with the variance
+    of its eigenvalues, and so lets all correlations be strong at once. Heritabilities are uniform,
     times a heavy-tailed factor for each pair that favours a small gap. With ``alike``, each
     genetic correlation and that of the other terms have such a factor too. Those terms divide the
     rest of a variance uniformly, and the logarithms of the phenotypic variances are uniform.
     """
     terms, size, _ = matrices.shape
-    gradient = np.zeros(matrices.shape)
-    value = _of_heritabilities(matrices, np.ones((terms, size)), gradient)
-    value += _of_likeness(matrices, gradient) if alike else 0.0
-    for k in range(terms):
-        value += _of_correlations(matrices[k], gradient[k])
+    everything = np.ones((terms, size))
+    value, gradient = root_factor(matrices, everything, everything, alike)
     for i in range(size):
         rest = 0.0
         for k in range(1, terms):
