@@ -17,9 +17,9 @@ from bayespen.reml.fitting import conclude, penalize
 from bayespen.reml.result import Fit
 from bayespen.reml.standard_errors import generalized_inverse, sampling_covariance
 
-PENALTY = Auto(psi=2.8)
+PENALTY = Auto(psi=4.0)
 # The mode already errs low, so it takes only this share of the step.
-_SHARE = 1 / 3
+_SHARE = 0.25
 
 
 def lowered(problem: Problem, mode: Array, penalty: Penalty) -> Array:
@@ -44,7 +44,7 @@ def adaptive(
 ) -> Fit:
     """Estimate G with the least expected entropy loss that we know how to reach.
 
-    The estimate is the mode under ``auto`` at ψ = 2.8, with some genetic variance moved to the
+    The estimate is the mode under ``auto`` at ψ = 4, with some genetic variance moved to the
     other terms in the directions where G is least certain.
 
     Parameters

@@ -13,15 +13,15 @@ from tests.samples import half_sib_model, half_sibs, quietly, random_model
 GENETIC, RESIDUAL = np.array([[0.4, 0.1], [0.1, 0.3]]), np.array([[0.6, 0.3], [0.3, 0.7]])
 
 
-def test_it_goes_a_third_of_the_way_to_the_inverse_of_the_mean_inverse():
+def test_it_goes_a_quarter_of_the_way_to_the_inverse_of_the_mean_inverse():
     model = half_sib_model(half_sibs(0, GENETIC, RESIDUAL, sires=1500))
-    mode, fit = bp.fit(model, "auto", psi=2.8), bp.adaptive(model)
+    mode, fit = bp.fit(model, "auto", psi=4.0), bp.adaptive(model)
     # Points at ±√n along each principal axis have the mode's mean and covariance exactly.
     axes = np.sqrt(6) * np.linalg.cholesky(mode._covariance).T
     points = unpack(pack(mode._matrices) + np.vstack([axes, -axes]), 2)
     best = np.linalg.inv(np.linalg.inv(points[:, 0]).mean(axis=0))
     step, whole = fit._matrices - mode._matrices, best - mode._matrices[0]
-    np.testing.assert_allclose(3 * step[0], whole, atol=0.1 * np.abs(whole).max())
+    np.testing.assert_allclose(4 * step[0], whole, atol=0.1 * np.abs(whole).max())
     # Half sibs pin down the variance within families, E + ¾G.
     np.testing.assert_allclose(step[1], -0.75 * step[0], atol=0.1 * np.abs(step).max())
     assert fit.converged and "Adaptive" in str(fit) and fit.aic is None and fit.penalty is None
@@ -33,7 +33,7 @@ def test_it_works_with_gaps_and_further_terms_whatever_the_seed():
     assert np.array_equal(fit._matrices, other._matrices)
     least = np.linalg.eigvalsh(fit._matrices)[:, 0]
     assert least[0] > 0 and least[-1] > 0 and least[1] > -1e-12
-    mode = quietly(bp.fit, model, "auto", psi=2.8)
+    mode = quietly(bp.fit, model, "auto", psi=4.0)
     assert np.linalg.eigvalsh(mode.genetic - fit.genetic).min() > 0
 
 
