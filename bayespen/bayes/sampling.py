@@ -219,8 +219,8 @@ def draw(
     tree.attrs["correction"] = json.dumps(jsonable(correction))
     if density.likelihood is not None:
         points = pooled(matrices)
-        errors = ratios(shape.summary(points)).std(axis=0)
-        shares = prior_share(target.problem, points.mean(axis=0), errors)
+        each = ratios(shape.summary(points))
+        shares = prior_share(target.problem, points.mean(0), each.mean(0), each.std(0))
         tree.attrs["prior_share"] = json.dumps(jsonable(ratio_lists(target.labels, shares)))
     return tree
 

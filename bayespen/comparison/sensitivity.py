@@ -153,8 +153,9 @@ class Sensitivity(Printable):
         guide = [
             "lowest, highest: posterior means over the priors; shift: their range over the sd.",
             f"prior, likelihood: sensitivity to power-scaling, which counts from {_SENSITIVE}.",
-            "The prior determines an estimate only if the conclusion changes with it: the sign of "
-            "a correlation, or whether a share is under 0.2, over 0.4 or between.",
+            "The prior determines an estimate only if the conclusion changes with it: whether a "
+            "correlation's interval is above zero, below it or across it, or whether a share is "
+            "under 0.2, over 0.4 or between.",
         ]
         return [
             Section("Priors", pd.DataFrame(chains, list(self._posteriors))),

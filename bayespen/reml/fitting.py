@@ -25,7 +25,7 @@ from bayespen.reml.prior_share import prior_share
 from bayespen.reml.result import Fit
 from bayespen.reml.standard_errors import sampling_covariance
 from bayespen.statistics.labels import Labels
-from bayespen.statistics.ratios import ratio_errors
+from bayespen.statistics.ratios import ratio_errors, ratios
 from bayespen.tuning.names import resolve_rule
 from bayespen.tuning.rules import Rule
 from bayespen.tuning.search import Penalized
@@ -156,7 +156,8 @@ def conclude(
     shares = None
     if penalized and penalty is not None:
         errors = ratio_errors(matrices, covariance, problem.components)
-        shares = prior_share(problem, matrices, errors)
+        estimates = ratios(problem.components.summary(matrices))
+        shares = prior_share(problem, matrices, estimates, errors)
         vanished = list(vanished_notes(problem, matrices, penalty))
         warn_of(vanished)
         said = [*vanished, *said, *overruled_notes(problem, matrices, errors)]

@@ -1,7 +1,8 @@
 """How much of each heritability and genetic correlation is the prior's.
 
 With a normal prior and likelihood, the estimate is a weighted mean of the two, and the prior's
-weight is the share of the variance that it removes. That defines the share anywhere.
+weight is the share of the variance that it removes. A heavy-tailed prior can move an estimate
+without narrowing it, so the squared distance from REML counts as the prior's too.
 """
 
 import numpy as np
@@ -12,15 +13,20 @@ from bayespen.arrays import Array
 from bayespen.display import Section
 from bayespen.optimizer.problem import Problem
 from bayespen.reml.standard_errors import sampling_covariance
-from bayespen.statistics.ratios import ratio_errors
+from bayespen.statistics.ratios import ratio_errors, ratios
 from bayespen.statistics.tables import long_table, row_labels
 
 
-def prior_share(problem: Problem, matrices: Array, errors: Array) -> Array:
-    """Compare the ratios' errors under a prior with the likelihood's own, at the same point."""
-    plain = ratio_errors(matrices, sampling_covariance(problem, matrices, None), problem.components)
+def prior_share(problem: Problem, matrices: Array, estimates: Array, errors: Array) -> Array:
+    """Compare the ratios and their errors under a prior with those of the likelihood alone.
+
+    The likelihood's errors are taken at ``matrices``, since REML may be on the boundary.
+    """
+    shape = problem.components
+    plain = ratio_errors(matrices, sampling_covariance(problem, matrices, None), shape)
+    shifts = estimates - ratios(shape.summary(problem.unpenalized.matrices[0]))
     with np.errstate(all="ignore"):
-        shares = np.maximum(1.0 - (errors / plain) ** 2, 0.0)
+        shares = 1.0 - np.minimum(errors, plain) ** 2 / (plain**2 + shifts**2)
     # What the data do not determine is all the prior's, and what the user has fixed is none of it.
     return np.select([np.isnan(plain), plain == 0.0], [1.0, 0.0], shares)
 

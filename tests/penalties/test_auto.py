@@ -118,8 +118,24 @@ def test_a_normal_prior_has_its_share_of_the_precision():
     )
 
 
+def test_a_prior_that_moves_an_estimate_without_narrowing_it_has_a_share_too():
+    model = half_sib_model(half_sibs(0, [[0.4]], [[0.6]], sires=4000))
+    error = bp.fit(model).errors["heritability"].item()
+
+    class Tilt(bp.penalties.EigenvaluePenalty):
+        """It moves a normal likelihood by ψ/2 standard errors."""
+
+        def of_eigenvalues(self, values):
+            return values[..., 0] / error
+
+    mode = bp.fit(model, Tilt(), psi=2.0)
+    assert mode.prior_share["heritability"].item() == pytest.approx(0.5, abs=0.02)
+    draws = quietly(bp.sample, model, mode.penalty, **QUICK)
+    assert json.loads(draws.attrs["prior_share"])["heritability"][0] == pytest.approx(0.5, abs=0.1)
+
+
 def test_results_say_how_much_is_the_priors_and_keep_it(tmp_path):
-    few, many = (half_sib_model(half_sibs(0, GENETIC, RESIDUAL, sires)) for sires in (15, 1500))
+    few, many = (half_sib_model(half_sibs(0, GENETIC, RESIDUAL, sires)) for sires in (15, 8000))
     assert bp.fit(few).prior_share is None
     for model, low, high in ((few, 0.3, 1.0), (many, 0.0, 0.25)):
         mode = bp.fit(model, "correlation-both", psi=3.0)
