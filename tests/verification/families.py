@@ -1,8 +1,9 @@
 """Six families of populations, each with numbered sets.
 
 Set 3 gives the published figures, and is measured once, when all is fixed. The constants of `auto`
-and `adaptive` may be chosen on any other; a higher number draws a new one. All data are simulated;
-the last family takes its truths and its designs from the public data.
+and `adaptive` may be chosen on any other; a higher number draws a new one. Meyer's cases are the
+exception: only set 0 is apart from the published ones. All data are simulated; the last family
+takes its truths and its designs from the public data.
 """
 
 from typing import NamedTuple
@@ -75,7 +76,7 @@ def _cases(family, size, part):
     if family == "meyer":
         cases = meyer_cases(size) if size in (5, 9) else []
         # A chessboard: each half has every set of heritabilities and every scenario. There are no
-        # more cases, so sets 1, 2 and 3 share theirs, each at another number of sires.
+        # more cases, so all sets from 1 share theirs, and go round the three numbers of sires.
         sets = 12 if size == 5 else 10
         return [case for k, case in enumerate(cases) if (k % sets + k // sets) % 2 == min(part, 1)]
     if family == "own":
