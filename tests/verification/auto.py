@@ -18,7 +18,7 @@ from bayespen.statistics.variables import as_dataset, matrices_of
 from bayespen.study.blocks import Plan, Task
 from tests.benchmarks.harness import reference_folder
 from tests.samples import quietly
-from tests.verification.families import FAMILIES, TEST_SET, settings
+from tests.verification.families import FAMILIES, TEST_SETS, settings
 
 # Replicates of each population: for half sibs, and on a real design.
 POINTS, INTERVALS = (60, 40), (8, 25)
@@ -120,11 +120,12 @@ PARTS = {
 
 def on_families(part, options):
     (measure, judge, is_met), met, tables = PARTS[part], True, []
+    number = TEST_SETS[part] if options.set is None else options.set
     for family in options.families:
         if family == "real" and reference_folder() is None:
             print("Skipping real: BAYESPEN_REFERENCE_DATA is not set.")
             continue
-        tasks = settings(family, options.set, reference_folder())
+        tasks = settings(family, number, reference_folder())
         done = dict(run_tasks(measure, tasks, workers=options.workers))
         tables.append(table := pd.concat([done[k] for k in range(len(tasks))], ignore_index=True))
         met &= (verdict := is_met(found := judge(table)))
@@ -154,7 +155,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*PARTS, "meyer"])
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
-    parser.add_argument("--set", type=int, default=TEST_SET)
+    parser.add_argument("--set", type=int)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
     met = [on_families(p, options) if p in PARTS else on_meyer(options) for p in options.parts]

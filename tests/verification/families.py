@@ -1,7 +1,8 @@
 """Six families of populations, each with numbered sets.
 
-Set 3 gives the published figures, and is measured once, when all is fixed. The constants of `auto`
-and `adaptive` may be chosen on any other; a higher number draws a new one. Meyer's cases are the
+`TEST_SETS` give the published figures. Each is measured once, when what it judges is fixed: a new
+penalty needs new sets for both parts, and a new base measure needs one for the intervals alone. A
+higher number draws a new set, and constants may be chosen on any spent one. Meyer's cases are the
 exception: only set 0 is apart from the published ones. All data are simulated; the last family
 takes its truths and its designs from the public data.
 """
@@ -18,7 +19,7 @@ from tests.benchmarks.data import public_model
 from tests.samples import quietly
 from tests.verification.populations import correlations, patterns, populations, scaled, shares
 
-TEST_SET = 3
+TEST_SETS = {"points": 3, "intervals": 8}
 TRAITS, SIRES = (2, 3, 5, 9), (50, 100, 400)
 # The populations of a family's set for each number of traits. Each has one number of sires.
 COUNT = 12
