@@ -46,7 +46,7 @@ from bayespen.penalties.hierarchical import mixture_cost
 from bayespen.penalties.lkj import LKJ, half_t
 from bayespen.penalties.normal import spread
 
-# The table's rows. A part's first row holds its kind, with 0 for none, and one number.
+# The table's rows. A part's first row holds its kind, with 0 for none, and its settings.
 _CENTRE, _AXES, _FACTOR, _CHART, _LIKELIHOOD, _PENALTY, _PAIR, _ROWS = 0, 1, 2, 5, 9, 14, 20, 21
 _UNIFORM_CORRELATIONS, _ON_ROOTS, _ROOT_FACTOR = 1, 2, 3
 _CANONICAL, _CORRELATION, _REPEATABILITY = 1, 2, 3
@@ -90,13 +90,14 @@ def _subtract_half(gradient: Array, cost: tuple[Array, Array]) -> float:
 def _of_matrices(table: Array, matrices: Array) -> tuple[float, Array]:
     """Return log L, any factor of the measure and any penalty on the matrices, and the slopes."""
     value, gradient = _likelihood(table, matrices)
-    factor, alike = vector_at(table, _FACTOR)[0], vector_at(table, _FACTOR)[1] > 0.0
+    numbers = vector_at(table, _FACTOR)
+    factor, random, alike = numbers[0], int(numbers[1]), numbers[2] > 0.0
     if factor > 0.0:
         if factor == _ON_ROOTS:
-            more, slopes = on_roots(matrices, alike)
+            more, slopes = on_roots(matrices, random, alike)
         elif factor == _ROOT_FACTOR:
             marks, weights = matrix_at(table, _FACTOR + 1), matrix_at(table, _FACTOR + 2)
-            more, slopes = root_factor(matrices, marks, weights, alike)
+            more, slopes = root_factor(matrices, marks, weights, random, alike)
         else:
             more, slopes = uniform_correlations(matrices)
         value += more
@@ -207,10 +208,10 @@ def density_function() -> Any:
 def _factor_rows(density: Density) -> list[Any]:
     chart = density.chart
     if not isinstance(chart, WeightedChart):
-        return [(0.0, 0.0)]
+        return [(0.0, 0.0, 0.0)]
     kinds = {on_roots: _ON_ROOTS, root_factor: _ROOT_FACTOR}
-    *arrays, alike = chart.arguments or (False,)
-    return [(kinds.get(chart.factor, _UNIFORM_CORRELATIONS), alike), *arrays]
+    *arrays, random, alike = chart.arguments or (0, False)
+    return [(kinds.get(chart.factor, _UNIFORM_CORRELATIONS), random, alike), *arrays]
 
 
 def _chart_rows(density: Density) -> list[Any] | None:

@@ -7,7 +7,8 @@ import pytest
 
 import bayespen as bp
 from bayespen.arrays import pack, pack_gradient, unpack
-from bayespen.bayes.charts.roots import root_factor
+from bayespen.bayes.charts.roots import on_roots, root_factor
+from bayespen.bayes.target import target_for
 from bayespen.cli import main
 from bayespen.statistics.ratios import ratio_errors, ratio_slopes, ratios
 from tests.penalties.formulas import auto, correlation
@@ -42,28 +43,35 @@ def test_derivatives_with_a_further_term_and_unlike_correlations(further, seed):
     np.testing.assert_allclose(penalty.hessian(at), bends, atol=1e-5 * np.abs(bends).max())
 
 
-@pytest.mark.parametrize("features", [{"maternal", "partial"}, {"regression"}])
-def test_the_base_measure_draws_together_the_shares_of_all_genetic_variances(features):
-    shape, rng = mixture(0, features).design.components, np.random.default_rng(0)
+@pytest.mark.parametrize(
+    "features", [{"maternal", "partial"}, {"regression"}, {"classes", "cross"}]
+)
+def test_the_base_measure_draws_together_the_shares_of_each_term_but_the_residual(features):
+    model, rng = mixture(0, features, permanent=True), np.random.default_rng(0)
+    shape = model.design.components
     at = np.array([covariance(rng, shape.order) for _ in shape.sizes])
 
     def expected(matrices):
         variances = np.einsum("kii->ki", shape.each(matrices * np.eye(shape.order)))
-        shares = variances[0] / variances.sum(axis=0)
-        return -1.4 * np.log1p((np.ptp(shares) / 0.1) ** 2)
+        further = variances[1 : -shape.residuals] / variances[1:].sum(axis=0)
+        shares = np.vstack([variances[0] / variances.sum(axis=0), further[further.all(axis=1)]])
+        return -1.4 * np.log1p((np.ptp(shares, axis=1) / 0.1) ** 2).sum()
 
-    value, gradient = root_factor(at, 0.0 * shape.present, shape.weights.reshape(-1, 2), False)
+    marks, *others = quietly(target_for, model, "auto", None, None).density.chart.arguments
+    value, gradient = root_factor(at, 0.0 * marks, *others)
     assert value == pytest.approx(expected(at))
     np.testing.assert_allclose(pack_gradient(gradient), differences(expected, at), atol=1e-6)
 
 
-def test_the_base_measure_draws_genetic_correlations_to_those_of_all_other_terms():
+@pytest.mark.parametrize("terms", [2, 3, 4])
+def test_the_base_measure_draws_genetic_correlations_to_the_rest_and_to_each_further_term(terms):
     def expected(matrices):
-        gaps = correlation(matrices[0]) - correlation(matrices[1] + matrices[2])
-        return -0.4 / 3 * np.log1p((gaps[np.tril_indices(3, -1)] / 0.2) ** 2).sum()
+        others = [matrices[1:].sum(axis=0), *matrices[1:-1]]
+        gaps = np.array([correlation(matrices[0]) - correlation(other) for other in others])
+        return -0.4 / 3 * np.log1p((np.tril(gaps, -1) / 0.2) ** 2).sum()
 
-    at = point(0)
-    alike, apart = (root_factor(at, np.ones((3, 3)), np.ones((3, 3)), on) for on in (True, False))
+    at = np.concatenate([point(0), point(1)])[:terms]
+    alike, apart = (on_roots(at, terms - 1, on) for on in (True, False))
     assert alike[0] - apart[0] == pytest.approx(expected(at))
     slopes = pack_gradient(alike[1] - apart[1])
     np.testing.assert_allclose(slopes, differences(expected, at), atol=1e-6)

@@ -21,7 +21,7 @@ from tests.samples import quietly
 from tests.verification.families import FAMILIES, TEST_SETS, settings
 
 # Replicates of each population: for half sibs, and on a real design.
-POINTS, INTERVALS = (60, 40), (8, 25)
+POINTS, INTERVALS = (60, 40), (12, 40)
 ESTIMATORS = ["reml", "auto", "correlation-both", "adaptive"]
 RMSE = ["rmse_heritability", "rmse_genetic_correlation"]
 
@@ -125,7 +125,9 @@ def on_families(part, options):
         if family == "real" and reference_folder() is None:
             print("Skipping real: BAYESPEN_REFERENCE_DATA is not set.")
             continue
+        # The slowest go first, so that no core is left to finish alone.
         tasks = settings(family, number, reference_folder())
+        tasks.sort(key=lambda setting: -setting.case.matrices.size)
         done = dict(run_tasks(measure, tasks, workers=options.workers))
         tables.append(table := pd.concat([done[k] for k in range(len(tasks))], ignore_index=True))
         met &= (verdict := is_met(found := judge(table)))

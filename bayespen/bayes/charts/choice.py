@@ -34,10 +34,11 @@ def is_simple(shape: Components, structure: Structure) -> bool:
     return shape.plain and bool((shared_columns(shape, structure) == shape.traits).all())
 
 
-def _comparable(shape: Components, structure: Structure, penalty: Penalty | None) -> bool:
-    """Say whether each genetic correlation has one of the other terms, free and known, to match."""
+def _pulls(shape: Components, structure: Structure, penalty: Penalty | None) -> tuple[int, bool]:
+    """Return `root_factor`'s ``random`` and ``alike``, which needs free and known correlations."""
     reference = penalty.reference if penalty else None
-    return is_simple(shape, structure) and not (reference and reference.has_unknown)
+    alike = is_simple(shape, structure) and not (reference and reference.has_unknown)
+    return len(shape.present) - shape.residuals, alike
 
 
 def by_variances(
@@ -50,8 +51,8 @@ def by_variances(
         return inner, inner
     marks = shape.present * (columns == shape.sizes)[:, None].astype(float)
     weights = shape.weights.reshape(-1, shape.traits)
-    alike = _comparable(shape, structure, penalty)
-    return WeightedChart(inner, root_factor, (marks, weights, alike)), inner
+    pulls = _pulls(shape, structure, penalty)
+    return WeightedChart(inner, root_factor, (marks, weights, *pulls)), inner
 
 
 def chart_for(
@@ -70,7 +71,7 @@ def chart_for(
     if is_simple(shape, structure):
         if measure == "roots" and data:
             flat = CanonicalChart.of(total, terms, True, (0.0, 1.0))
-            return WeightedChart(flat, on_roots, (_comparable(shape, structure, penalty),))
+            return WeightedChart(flat, on_roots, _pulls(shape, structure, penalty))
         if partner is not None and measure not in ("canonical", "roots"):
             return RepeatabilityChart.of(total, partner, measure)
         if measure in ("canonical", "flat"):

@@ -20,7 +20,7 @@ from bayespen.kernels.small import (
 # It is flat on these powers of the genetic and of any other correlation matrix, and gives this
 # weight to the variance of their eigenvalues.
 _GENETIC_ROOT, _OTHER_ROOT, _SPREAD = 0.3, 0.5, 1.5
-# A heritability is drawn to the others with this weight.
+# A trait's heritability, or its share of a further term, is drawn to the others' with this weight.
 _PULL = 1.4
 # The weight with which a genetic correlation is drawn to that of the other terms. Much more
 # gives narrower intervals on average, but ones that miss too often where the two truly differ.
@@ -64,40 +64,45 @@ def _of_correlations(matrix: Array, power: float, gradient: Array) -> float:
 
 
 @kernel
-def _of_heritabilities(matrices: Array, weights: Array, gradient: Array) -> float:
-    """Return the log density of the heritabilities under `on_roots`, and add its gradient.
+def _of_shares(matrices: Array, weights: Array, term: int, gradient: Array) -> float:
+    """Return the log factor on the gaps between the traits' shares of a term; add its gradient.
 
     ``weights`` has what each variance adds to that of its trait, with a column for each trait.
-    A trait's share counts all its genetic variances, maternal ones too.
+    A share counts all the term's variances, such as maternal ones. It is of P for the genetic term,
+    and of P − G for a further one, which then says nothing about the heritabilities.
     """
     size, value = weights.shape[1], 0.0
     width = matrices.shape[1] // size
     shares, totals, slopes = np.zeros(size), np.zeros(size), np.zeros(size)
+    whole = range(width if term else 0, len(weights))
     for i in range(size):
-        for m in range(len(weights)):
+        for m in whole:
             at = m % width * size + i
-            totals[i] += weights[m, i] * matrices[m // width, at, at]
-            shares[i] = totals[i] if m < width else shares[i]
+            part = weights[m, i] * matrices[m // width, at, at]
+            totals[i] += part
+            shares[i] += part if m // width == term else 0.0
         shares[i] /= totals[i]
         for j in range(i):
-            more, slope = _of_gap(shares[i] - shares[j], _PULL / (size - 1))
-            value += more
-            slopes[i] += slope
-            slopes[j] -= slope
+            # A trait that lacks the term has no share to compare.
+            if shares[i] > 0.0 and shares[j] > 0.0:
+                more, slope = _of_gap(shares[i] - shares[j], _PULL / (size - 1))
+                value += more
+                slopes[i] += slope
+                slopes[j] -= slope
     for i in range(size):
-        for m in range(len(weights)):
-            at, change = m % width * size + i, ((m < width) - shares[i]) / totals[i]
+        for m in whole:
+            at, change = m % width * size + i, ((m // width == term) - shares[i]) / totals[i]
             gradient[m // width, at, at] += slopes[i] * weights[m, i] * change
     return value
 
 
 @kernel
-def _of_likeness(matrices: Array, gradient: Array) -> float:
-    """Return the log factor on the gaps between R(G) and R(P − G), and add its gradient."""
-    terms, size, _ = matrices.shape
+def _of_likeness(matrices: Array, first: int, end: int, gradient: Array) -> float:
+    """Return the log factor on the gaps between R(G) and R of a sum of terms; add its gradient."""
+    size = matrices.shape[1]
     work, value = np.zeros((5, size, size)), 0.0
     rest, genetic, other, slopes, by_rest = work[0], work[1], work[2], work[3], work[4]
-    for k in range(1, terms):
+    for k in range(first, end):
         add_to(rest, matrices[k], 1.0)
     correlations(matrices[0], genetic)
     correlations(rest, other)
@@ -110,17 +115,24 @@ def _of_likeness(matrices: Array, gradient: Array) -> float:
             slopes[i, j] = 0.25 * slope
     add_through_correlation(gradient[0], matrices[0], slopes)
     add_through_correlation(by_rest, rest, slopes)
-    for k in range(1, terms):
+    for k in range(first, end):
         add_to(gradient[k], by_rest, -1.0)
     return value
 
 
 @kernel
-def root_factor(matrices: Array, marks: Array, weights: Array, alike: bool) -> tuple[float, Array]:
-    """Return `on_roots` on the measure "correlation", for the marked coordinates' correlations."""
-    gradient = np.zeros(matrices.shape)
-    value = _of_heritabilities(matrices, weights, gradient)
-    value += _of_likeness(matrices, gradient) if alike else 0.0
+def root_factor(
+    matrices: Array, marks: Array, weights: Array, random: int, alike: bool
+) -> tuple[float, Array]:
+    """Return `on_roots` on the measure "correlation", for the marked coordinates' correlations.
+
+    The first ``random`` matrices are G and the further terms; the others are residual.
+    """
+    value, gradient = 0.0, np.zeros(matrices.shape)
+    for k in range(random):
+        value += _of_shares(matrices, weights, k, gradient)
+        if alike:
+            value += _of_likeness(matrices, max(k, 1), k + 1 if k else len(matrices), gradient)
     for k in range(len(matrices)):
         own = np.flatnonzero(marks[k])
         block, slopes = np.empty((len(own), len(own))), np.zeros((len(own), len(own)))
@@ -136,19 +148,20 @@ def root_factor(matrices: Array, marks: Array, weights: Array, alike: bool) -> t
 
 
 @kernel
-def on_roots(matrices: Array, alike: bool) -> tuple[float, Array]:
+def on_roots(matrices: Array, random: int, alike: bool) -> tuple[float, Array]:
     """Return the log density of the measure "roots" on the flat one, and its gradient.
 
     Uniform correlation matrices are seldom near singular, and true ones often are. So each has the
     density that a flat measure on a root of it gives, times a factor that rises with the variance
     of its eigenvalues, and so lets all correlations be strong at once. Heritabilities are uniform,
-    times a heavy-tailed factor for each pair that favours a small gap. With ``alike``, each
-    genetic correlation and that of the other terms have such a factor too. Those terms divide the
-    rest of a variance uniformly, and the logarithms of the phenotypic variances are uniform.
+    the other terms divide the rest of a variance uniformly, and the logarithms of the phenotypic
+    variances are uniform. A heavy-tailed factor favours a small gap between two traits' shares of
+    a term. With ``alike``, one does so between a genetic correlation and that of P − G, and that of
+    each further term.
     """
     terms, size, _ = matrices.shape
     everything = np.ones((terms, size))
-    value, gradient = root_factor(matrices, everything, everything, alike)
+    value, gradient = root_factor(matrices, everything, everything, random, alike)
     for i in range(size):
         rest = 0.0
         for k in range(1, terms):
