@@ -70,8 +70,12 @@ def _points_met(found):
     return auto and useful and adaptive
 
 
+def _covers_and_width(truth, low, high):
+    return 100.0 * ((low <= truth) & (truth <= high)), high - low
+
+
 def _intervals_of(setting):
-    """Return a row for each replicate: coverage, width and REML's width, for h² and for r."""
+    """Return a row for each replicate: coverage and width, then REML's, for h² and for r."""
     real, size = isinstance(setting.design, bp.Model), setting.case.matrices.shape[-1]
     plan, rows = Plan(setting.design if real else (setting.design, 10), [], True, 1), []
     truth, least = ratios(setting.case.matrices * plan.units), np.full(size * (size + 1) // 2, -1.0)
@@ -88,10 +92,11 @@ def _intervals_of(setting):
             ratios(reml._matrices),
             1.96 * ratio_errors(reml._matrices, reml._covariance, model.design.components),
         )
-        plain = np.fmin(centre + reach, 1.0) - np.fmax(centre - reach, least)
-        found = np.array([100.0 * ((low <= truth) & (truth <= high)), high - low, plain])
+        plain = np.fmax(centre - reach, least), np.fmin(centre + reach, 1.0)
+        found = np.vstack([_covers_and_width(truth, low, high), _covers_and_width(truth, *plain)])
         rows.append([*found[:, :size].mean(axis=1), *found[:, size:].mean(axis=1)])
-    names = [f"{what} {of}" for of in ("h²", "r") for what in ("coverage", "width", "plain")]
+    kinds = ("coverage", "width", "REML's coverage", "REML's width")
+    names = [f"{kind} {of}" for of in ("h²", "r") for kind in kinds]
     return pd.DataFrame(rows, columns=names).assign(case=setting.case.name, traits=size)
 
 
@@ -101,7 +106,8 @@ def _judge_intervals(table):
         covered = table[f"coverage {of}"]
         found[f"coverage {of}"] = covered.mean()
         found[f"error {of}"] = np.sqrt(covered.groupby(table["case"]).var().mean() / len(table))
-        found[f"width {of}"] = table[f"width {of}"].mean() / table[f"plain {of}"].mean()
+        found[f"width {of}"] = table[f"width {of}"].mean() / table[f"REML's width {of}"].mean()
+        found[f"REML's coverage {of}"] = table[f"REML's coverage {of}"].mean()
     return pd.Series(found)
 
 
