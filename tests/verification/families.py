@@ -19,7 +19,7 @@ from tests.benchmarks.data import public_model
 from tests.samples import quietly
 from tests.verification.populations import correlations, patterns, populations, scaled, shares
 
-TEST_SETS = {"points": 3, "intervals": 8}
+TEST_SETS = {"points": 3, "intervals": 13}
 TRAITS, SIRES = (2, 3, 5, 9), (50, 100, 400)
 # The populations of a family's set for each number of traits. Each has one number of sires.
 COUNT = 12
