@@ -118,8 +118,8 @@ def auto(count, rng):
     points, x, shares, gaps = points[kept], x[kept], shares[kept], gaps[kept]
     roots = x ** [[0.3], [0.5]]
     weights = ((roots[..., i] - roots[..., j]) / (x[..., i] - x[..., j])).prod(axis=(1, 2))
-    weights *= (1 + ((shares[:, i] - shares[:, j]) / 0.07) ** 2).prod(axis=1) ** (-1.4 / 2)
-    weights *= (1 + (gaps / 0.14) ** 2).prod(axis=1) ** (-0.35 / 3)
+    weights *= (1 + ((shares[:, i] - shares[:, j]) / 0.1) ** 2).prod(axis=1) ** (-1.4 / 2)
+    weights *= (1 + (gaps / 0.2) ** 2).prod(axis=1) ** (-0.4 / 3)
     weights *= np.exp(1.5 * x.var(axis=-1).sum(axis=1))
     weights *= np.nan_to_num(np.exp(-0.5 * held("auto").value_and_gradient(points)[0]))
     return points[rng.choice(len(points), count, p=weights / weights.sum())]

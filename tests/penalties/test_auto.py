@@ -55,7 +55,7 @@ def test_the_base_measure_draws_together_the_shares_of_each_term_but_the_residua
         variances = np.einsum("kii->ki", shape.each(matrices * np.eye(shape.order)))
         further = variances[1 : -shape.residuals] / variances[1:].sum(axis=0)
         shares = np.vstack([variances[0] / variances.sum(axis=0), further[further.all(axis=1)]])
-        return -1.4 * np.log1p((np.ptp(shares, axis=1) / 0.07) ** 2).sum()
+        return -1.4 * np.log1p((np.ptp(shares, axis=1) / 0.1) ** 2).sum()
 
     marks, *others = quietly(target_for, model, "auto", None, None).density.chart.arguments
     value, gradient = root_factor(at, 0.0 * marks, *others)
@@ -68,7 +68,7 @@ def test_the_base_measure_draws_genetic_correlations_to_the_rest_and_to_each_fur
     def expected(matrices):
         others = [matrices[1:].sum(axis=0), *matrices[1:-1]]
         gaps = np.array([correlation(matrices[0]) - correlation(other) for other in others])
-        return -0.35 / 3 * np.log1p((np.tril(gaps, -1) / 0.14) ** 2).sum()
+        return -0.4 / 3 * np.log1p((np.tril(gaps, -1) / 0.2) ** 2).sum()
 
     at = np.concatenate([point(0), point(1)])[:terms]
     alike, apart = (on_roots(at, terms - 1, on) for on in (True, False))

@@ -24,10 +24,9 @@ _GENETIC_ROOT, _OTHER_ROOT, _SPREAD = 0.3, 0.5, 1.5
 _PULL = 1.4
 # The weight with which a genetic correlation is drawn to that of the other terms. Much more
 # gives narrower intervals on average, but ones that miss too often where the two truly differ.
-_LIKENESS = 0.35
-# Either pull slackens beyond this share of the range. Less would give slightly better intervals,
-# but needs shorter steps of the sampler.
-_KNEE = 0.07
+_LIKENESS = 0.4
+# Either pull slackens beyond this share of the range.
+_KNEE = 0.1
 
 
 @kernel
