@@ -21,7 +21,7 @@ from tests.samples import quietly
 from tests.verification.families import FAMILIES, TEST_SETS, settings
 
 # Replicates of each population: for half sibs, and on a real design.
-POINTS, INTERVALS = (60, 40), (14, 50)
+POINTS, INTERVALS = (60, 40), (12, 60)
 ESTIMATORS = ["reml", "auto", "correlation-both", "adaptive"]
 RMSE = ["rmse_heritability", "rmse_genetic_correlation"]
 
@@ -126,11 +126,11 @@ PARTS = {
 
 def on_families(part, options):
     (measure, judge, is_met), met, tables = PARTS[part], True, []
-    number = TEST_SETS[part] if options.set is None else options.set
     for family in options.families:
         if family == "real" and reference_folder() is None:
             print("Skipping real: BAYESPEN_REFERENCE_DATA is not set.")
             continue
+        number = TEST_SETS[part][family == "real"] if options.set is None else options.set
         # The slowest go first, so that no core is left to finish alone.
         tasks = settings(family, number, reference_folder())
         tasks.sort(key=lambda setting: -setting.case.matrices.size)

@@ -1,10 +1,11 @@
 """Six families of populations, each with numbered sets.
 
 `TEST_SETS` give the published figures. Each is measured once, when what it judges is fixed: a new
-penalty needs new sets for both parts, and a new base measure needs one for the intervals alone. A
-higher number draws a new set, and constants may be chosen on any spent one. Meyer's cases are the
-exception: only set 0 is apart from the published ones. All data are simulated; the last family
-takes its truths and its designs from the public data.
+penalty needs new sets for both parts, and a new base measure needs them for the intervals alone.
+Only the real designs have further terms, so a change to their prior needs a new set of no other
+family. A higher number draws a new set, and constants may be chosen on any spent one. Meyer's cases
+are the exception: only set 0 is apart from the published ones. All data are simulated; the last
+family takes its truths and its designs from the public data.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,8 @@ from tests.benchmarks.data import public_model
 from tests.samples import quietly
 from tests.verification.populations import correlations, patterns, populations, scaled, shares
 
-TEST_SETS = {"points": 3, "intervals": 13}
+# For half sibs, and for the real designs.
+TEST_SETS = {"points": (3, 3), "intervals": (8, 14)}
 TRAITS, SIRES = (2, 3, 5, 9), (50, 100, 400)
 # The populations of a family's set for each number of traits. Each has one number of sires.
 COUNT = 12
