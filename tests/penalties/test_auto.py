@@ -54,8 +54,11 @@ def test_the_base_measure_draws_together_the_shares_of_each_term_but_the_residua
     def expected(matrices):
         variances = np.einsum("kii->ki", shape.each(matrices * np.eye(shape.order)))
         further = variances[1 : -shape.residuals] / variances[1:].sum(axis=0)
-        shares = np.vstack([variances[0] / variances.sum(axis=0), further[further.all(axis=1)]])
-        return -1.4 * np.log1p((np.ptp(shares, axis=1) / 0.1) ** 2).sum()
+        genetic = variances[0] / variances.sum(axis=0)
+        gaps = np.ptp([genetic, *further[further.all(axis=1)]], axis=1)
+        pulls = -1.4 * np.log1p((gaps / 0.1) ** 2)
+        pulls[0] /= 1 + len(further)
+        return pulls.sum() + (further > 0).sum(axis=0) @ np.log1p(-genetic)
 
     marks, *others = quietly(target_for, model, "auto", None, None).density.chart.arguments
     value, gradient = root_factor(at, 0.0 * marks, *others)
@@ -64,10 +67,11 @@ def test_the_base_measure_draws_together_the_shares_of_each_term_but_the_residua
 
 
 @pytest.mark.parametrize("terms", [2, 3, 4])
-def test_the_base_measure_draws_genetic_correlations_to_the_rest_and_to_each_further_term(terms):
+def test_the_base_measure_draws_the_correlations_of_the_terms_together(terms):
     def expected(matrices):
-        others = [matrices[1:].sum(axis=0), *matrices[1:-1]]
-        gaps = np.array([correlation(matrices[0]) - correlation(other) for other in others])
+        pairs = [(matrices[0], matrices[1:].sum(axis=0))]
+        pairs += [(further, matrices[k]) for further in matrices[1:-1] for k in (0, -1)]
+        gaps = np.array([correlation(one) - correlation(other) for one, other in pairs])
         return -0.4 / 3 * np.log1p((np.tril(gaps, -1) / 0.2) ** 2).sum()
 
     at = np.concatenate([point(0), point(1)])[:terms]
@@ -75,6 +79,15 @@ def test_the_base_measure_draws_genetic_correlations_to_the_rest_and_to_each_fur
     assert alike[0] - apart[0] == pytest.approx(expected(at))
     slopes = pack_gradient(alike[1] - apart[1])
     np.testing.assert_allclose(slopes, differences(expected, at), atol=1e-6)
+
+
+@pytest.mark.parametrize("terms", [2, 3, 4])
+def test_the_base_measure_of_one_trait_is_uniform_on_the_shares_and_the_log_of_the_total(terms):
+    # The variances have the Jacobian total^terms in those coordinates.
+    at = np.random.default_rng(terms).gamma(2.0, size=(terms, 1, 1))
+    value, gradient = on_roots(at, terms - 1, True)
+    assert value == pytest.approx(-terms * np.log(at.sum()))
+    np.testing.assert_allclose(gradient, -terms / at.sum())
 
 
 def test_it_tunes_nothing_and_takes_nothing_from_the_data(further):

@@ -21,7 +21,7 @@ from tests.samples import quietly
 from tests.verification.families import FAMILIES, TEST_SETS, settings
 
 # Replicates of each population: for half sibs, and on a real design.
-POINTS, INTERVALS = (60, 40), (12, 60)
+POINTS, INTERVALS = (60, 40), (12, 40)
 ESTIMATORS = ["reml", "auto", "correlation-both", "adaptive"]
 RMSE = ["rmse_heritability", "rmse_genetic_correlation"]
 

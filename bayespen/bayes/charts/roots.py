@@ -21,9 +21,11 @@ from bayespen.kernels.small import (
 # weight to the variance of their eigenvalues.
 _GENETIC_ROOT, _OTHER_ROOT, _SPREAD = 0.3, 0.5, 1.5
 # A trait's heritability, or its share of a further term, is drawn to the others' with this weight.
+# Heritabilities have it divided by the number of random terms, as a further term that the data
+# hardly tell from G makes them easier to move.
 _PULL = 1.4
-# The weight with which a genetic correlation is drawn to that of the other terms. Much more
-# gives narrower intervals on average, but ones that miss too often where the two truly differ.
+# The weight with which a correlation is drawn to that of another term. Much more gives narrower
+# intervals on average, but ones that miss too often where the two truly differ.
 _LIKENESS = 0.4
 # Either pull slackens beyond this share of the range.
 _KNEE = 0.1
@@ -64,56 +66,80 @@ def _of_correlations(matrix: Array, power: float, gradient: Array) -> float:
 
 
 @kernel
-def _of_shares(matrices: Array, weights: Array, term: int, gradient: Array) -> float:
-    """Return the log factor on the gaps between the traits' shares of a term; add its gradient.
+def _of_shares(parts: Array, term: int, pull: float, slopes: Array) -> float:
+    """Return the log factor on the gaps between the traits' shares of a term; add its slopes.
 
-    ``weights`` has what each variance adds to that of its trait, with a column for each trait.
-    A share counts all the term's variances, such as maternal ones. It is of P for the genetic term,
-    and of P − G for a further one, which then says nothing about the heritabilities.
+    A share is of P for the genetic term, and of P − G for a further one, which then says nothing
+    about the heritabilities.
     """
-    size, value = weights.shape[1], 0.0
-    width = matrices.shape[1] // size
-    shares, totals, slopes = np.zeros(size), np.zeros(size), np.zeros(size)
-    whole = range(width if term else 0, len(weights))
+    size, value, whole = parts.shape[1], 0.0, range(min(term, 1), len(parts))
+    shares, totals, by_share = np.zeros(size), np.zeros(size), np.zeros(size)
     for i in range(size):
-        for m in whole:
-            at = m % width * size + i
-            part = weights[m, i] * matrices[m // width, at, at]
-            totals[i] += part
-            shares[i] += part if m // width == term else 0.0
-        shares[i] /= totals[i]
+        for k in whole:
+            totals[i] += parts[k, i]
+        shares[i] = parts[term, i] / totals[i]
         for j in range(i):
             # A trait that lacks the term has no share to compare.
             if shares[i] > 0.0 and shares[j] > 0.0:
-                more, slope = _of_gap(shares[i] - shares[j], _PULL / (size - 1))
+                more, slope = _of_gap(shares[i] - shares[j], pull / (size - 1))
                 value += more
-                slopes[i] += slope
-                slopes[j] -= slope
+                by_share[i] += slope
+                by_share[j] -= slope
     for i in range(size):
-        for m in whole:
-            at, change = m % width * size + i, ((m // width == term) - shares[i]) / totals[i]
-            gradient[m // width, at, at] += slopes[i] * weights[m, i] * change
+        for k in whole:
+            slopes[k, i] += by_share[i] * (((k == term) - shares[i]) / totals[i])
     return value
 
 
 @kernel
-def _of_likeness(matrices: Array, first: int, end: int, gradient: Array) -> float:
-    """Return the log factor on the gaps between R(G) and R of a sum of terms; add its gradient."""
+def _of_variances(matrices: Array, weights: Array, random: int, gradient: Array) -> float:
+    """Return the log factor on how the terms divide the traits' variances, and add its gradient.
+
+    ``weights`` has what each variance adds to that of its trait, with a column for each trait.
+    A term's part counts all its variances, such as maternal ones.
+    """
+    size, value = weights.shape[1], 0.0
+    width = matrices.shape[1] // size
+    parts, slopes = np.zeros((len(matrices), size)), np.zeros((len(matrices), size))
+    for m in range(len(weights)):
+        for i in range(size):
+            at = m % width * size + i
+            parts[m // width, i] += weights[m, i] * matrices[m // width, at, at]
+    for k in range(random):
+        value += _of_shares(parts, k, _PULL if k else _PULL / random, slopes)
+        for i in range(size):
+            # With 1 − h² for each of its further terms, all a trait's shares are jointly uniform.
+            if k and parts[k, i] > 0.0:
+                rest = parts[1:, i].sum()
+                total = rest + parts[0, i]
+                value += math.log(rest / total)
+                for other in range(len(parts)):
+                    slopes[other, i] += (other > 0) / rest - 1.0 / total
+    for m in range(len(weights)):
+        for i in range(size):
+            at = m % width * size + i
+            gradient[m // width, at, at] += weights[m, i] * slopes[m // width, i]
+    return value
+
+
+@kernel
+def _of_likeness(matrices: Array, term: int, first: int, end: int, gradient: Array) -> float:
+    """Return the log factor on the gaps between R of a term and of a sum; add its gradient."""
     size = matrices.shape[1]
     work, value = np.zeros((5, size, size)), 0.0
-    rest, genetic, other, slopes, by_rest = work[0], work[1], work[2], work[3], work[4]
+    rest, own, other, slopes, by_rest = work[0], work[1], work[2], work[3], work[4]
     for k in range(first, end):
         add_to(rest, matrices[k], 1.0)
-    correlations(matrices[0], genetic)
+    correlations(matrices[term], own)
     correlations(rest, other)
     for i in range(size):
         for j in range(i):
-            gap = 0.5 * (genetic[i, j] - other[i, j])
+            gap = 0.5 * (own[i, j] - other[i, j])
             more, slope = _of_gap(gap, _LIKENESS / size)
             value += more
             # Half for the range of 2, and half again for each of the two triangles.
             slopes[i, j] = 0.25 * slope
-    add_through_correlation(gradient[0], matrices[0], slopes)
+    add_through_correlation(gradient[term], matrices[term], slopes)
     add_through_correlation(by_rest, rest, slopes)
     for k in range(first, end):
         add_to(gradient[k], by_rest, -1.0)
@@ -128,11 +154,13 @@ def root_factor(
 
     The first ``random`` matrices are G and the further terms; the others are residual.
     """
-    value, gradient = 0.0, np.zeros(matrices.shape)
-    for k in range(random):
-        value += _of_shares(matrices, weights, k, gradient)
-        if alike:
-            value += _of_likeness(matrices, max(k, 1), k + 1 if k else len(matrices), gradient)
+    gradient = np.zeros(matrices.shape)
+    value = _of_variances(matrices, weights, random, gradient)
+    if alike:
+        value += _of_likeness(matrices, 0, 1, len(matrices), gradient)
+        for k in range(1, random):
+            value += _of_likeness(matrices, k, 0, 1, gradient)
+            value += _of_likeness(matrices, k, random, len(matrices), gradient)
     for k in range(len(matrices)):
         own = np.flatnonzero(marks[k])
         block, slopes = np.empty((len(own), len(own))), np.zeros((len(own), len(own)))
@@ -153,11 +181,11 @@ def on_roots(matrices: Array, random: int, alike: bool) -> tuple[float, Array]:
 
     Uniform correlation matrices are seldom near singular, and true ones often are. So each has the
     density that a flat measure on a root of it gives, times a factor that rises with the variance
-    of its eigenvalues, and so lets all correlations be strong at once. Heritabilities are uniform,
-    the other terms divide the rest of a variance uniformly, and the logarithms of the phenotypic
-    variances are uniform. A heavy-tailed factor favours a small gap between two traits' shares of
-    a term. With ``alike``, one does so between a genetic correlation and that of P − G, and that of
-    each further term.
+    of its eigenvalues, and so lets all correlations be strong at once. The terms' shares of a
+    variance are jointly uniform, and so are the logarithms of the phenotypic variances. A
+    heavy-tailed factor favours a small gap between two traits' shares of a term. With ``alike``,
+    one does so between a genetic correlation and that of P − G, and between a further term's and
+    both the genetic and the residual one.
     """
     terms, size, _ = matrices.shape
     everything = np.ones((terms, size))
