@@ -12,6 +12,7 @@ import pandas as pd
 
 import bayespen as bp
 from bayespen.arrays import pooled
+from bayespen.likelihood import engine_for
 from bayespen.parallel import run_tasks
 from bayespen.statistics.ratios import ratio_errors, ratios
 from bayespen.statistics.variables import as_dataset, matrices_of
@@ -22,6 +23,8 @@ from tests.verification.families import FAMILIES, TEST_SETS, settings
 
 # Replicates of each population: for half sibs, and on a real design.
 POINTS, INTERVALS = (60, 40), (12, 40)
+# Where an evaluation takes this many operations, a posterior takes minutes, so there are fewer.
+COSTLY, FEWER = 1e9, 16
 ESTIMATORS = ["reml", "auto", "correlation-both", "adaptive"]
 RMSE = ["rmse_heritability", "rmse_genetic_correlation"]
 
@@ -80,7 +83,9 @@ def _intervals_of(setting):
     plan, rows = Plan(setting.design if real else (setting.design, 10), [], True, 1), []
     truth, least = ratios(setting.case.matrices * plan.units), np.full(size * (size + 1) // 2, -1.0)
     least[:size] = 0.0
-    for seed, y in enumerate(plan.records(Task(setting.case, 0, INTERVALS[real]))):
+    costly = real and engine_for(setting.design.design).operations > COSTLY
+    task = Task(setting.case, 0, FEWER if costly else INTERVALS[real])
+    for seed, y in enumerate(plan.records(task)):
         model = quietly(plan.model, y)
         tree = quietly(
             bp.sample, model, "auto", draws=500, tune=120, chains=1, seed=seed, progress=False
@@ -101,13 +106,13 @@ def _intervals_of(setting):
 
 
 def _judge_intervals(table):
-    found = {}
+    cases, found = table.groupby("case"), {}
+    means, errors = cases.mean().mean(), np.sqrt((cases.sem() ** 2).sum()) / len(cases)
     for of in ("h²", "r"):
-        covered = table[f"coverage {of}"]
-        found[f"coverage {of}"] = covered.mean()
-        found[f"error {of}"] = np.sqrt(covered.groupby(table["case"]).var().mean() / len(table))
-        found[f"width {of}"] = table[f"width {of}"].mean() / table[f"REML's width {of}"].mean()
-        found[f"REML's coverage {of}"] = table[f"REML's coverage {of}"].mean()
+        found[f"coverage {of}"] = means[f"coverage {of}"]
+        found[f"error {of}"] = errors[f"coverage {of}"]
+        found[f"width {of}"] = means[f"width {of}"] / means[f"REML's width {of}"]
+        found[f"REML's coverage {of}"] = means[f"REML's coverage {of}"]
     return pd.Series(found)
 
 
