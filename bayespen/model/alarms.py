@@ -355,7 +355,7 @@ def note_values(
         names = (settings.traits[t] for t in members)
         for name in names:
             response, given = settings.responses.get(name), records[name].to_numpy()
-            if response and response.probit:
+            if response and response.categorical:
                 continue
             values = note_codes(name, "Count" if response else "Trait", given, rows, notes)
             if not response and _note_scores(name, values, notes):
@@ -519,7 +519,7 @@ def _determines(codes: Array, others: Array) -> bool:
 
 def _extreme_levels(values: pd.Series, levels: pd.Series, response: ResponseFamily) -> list[str]:
     ends = values.groupby(levels, observed=True).agg(["min", "max"])
-    top = len(response.labels) - 1 if response.probit else np.inf
+    top = len(response.labels) - 1 if response.categorical else np.inf
     return [str(level) for level in ends.index[(ends["max"] == 0.0) | (ends["min"] == top)]]
 
 
@@ -527,7 +527,7 @@ def _divides(values: pd.Series, covariate: pd.Series, response: ResponseFamily) 
     """Tell whether a covariate puts the categories in order, with no overlap."""
     ends = covariate.groupby(values).agg(["min", "max"]).to_numpy()
     apart = (ends[1:, 0] >= ends[:-1, 1]).all() or (ends[1:, 1] <= ends[:-1, 0]).all()
-    return response.probit and bool(apart) and covariate.nunique() > 1
+    return response.categorical and bool(apart) and covariate.nunique() > 1
 
 
 def note_separation(
@@ -542,7 +542,7 @@ def note_separation(
             column = own[name]
             if column.dtype != float or name in formula.coded or column.nunique() == 2:
                 if levels := _extreme_levels(own[trait], column, response):
-                    end = "at one end" if response.probit else "zero"
+                    end = "at one end" if response.categorical else "zero"
                     found.append(f"all records are {end} where {name!r} is {some(levels)}")
             elif _divides(own[trait], column, response):
                 found.append(f"{name!r} tells its categories apart without error")

@@ -60,7 +60,7 @@ def _from_file(
         labels -= {*settings.along, *(bare - {settings.id, *(t.name for t in settings.further)})}
         frame = typed_table(cells, labels, coded - quantities, quantities)
         for trait, response in settings.responses.items():
-            if response.probit:
+            if response.categorical:
                 frame[trait] = _with_worded(frame[trait], cells, response.labels)
     finally:
         # A guess about the file may be the cause of an error.

@@ -16,8 +16,11 @@ from scipy import sparse
 from bayespen.arrays import Array, square_root
 from bayespen.errors import InputError
 from bayespen.model.components import Components
-from bayespen.model.responses import ResponseFamily
+from bayespen.model.responses import Normal, ResponseFamily
 from bayespen.relationship.base import Independent, Relationship
+
+# The variance that stands for a residual which was left out, as a share of the trait's.
+ABSENT = 1e-8
 
 
 class Incidence(NamedTuple):
@@ -175,6 +178,13 @@ class Design:
     shared
         How many of the last columns of ``x`` have one coefficient for all traits. Every trait uses
         them, and they need full rank only on the records of all traits together.
+    sizes
+        Records × traits: the trials, exposure or side of censoring that goes with each cell, if any
+        family has such.
+    error_variances
+        Records × traits: the known variance of each cell's error, on top of its residual, if any.
+    without_residual
+        The traits whose latent value has no normal residual.
     """
 
     y: Array
@@ -187,6 +197,9 @@ class Design:
     shape: Components | None = None
     responses: tuple[ResponseFamily, ...] = ()
     shared: int = 0
+    sizes: Array | None = None
+    error_variances: Array | None = None
+    without_residual: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         # It is settled here, so that a subset of the records keeps the units of the whole.
@@ -206,6 +219,57 @@ class Design:
                 "response, to analyse them on the observed scale."
             )
 
+    @property
+    def families(self) -> tuple[ResponseFamily, ...]:
+        """The response family of each trait, normal ones included."""
+        return self.responses or (Normal(),) * self.y.shape[1]
+
+    def records_of(self, trait: int) -> tuple[Array, Array, ResponseFamily]:
+        """Return the rows that have a trait, its values there, and its family at their sizes."""
+        rows, family = np.flatnonzero(~np.isnan(self.y[:, trait])), self.families[trait]
+        sized = family if self.sizes is None else family.sized(self.sizes[rows, trait])
+        return rows, self.y[rows, trait], sized
+
+    @cached_property
+    def liabilities(self) -> Array:
+        """Marks the traits whose latent value has no scale. Results give it E = 1."""
+        return np.array([family.liability for family in self.families])
+
+    @cached_property
+    def link_variances(self) -> Array:
+        """The part of each trait's residual variance that its link stands for."""
+        return np.array([family.link_variance for family in self.families])
+
+    @cached_property
+    def has_residual(self) -> Array:
+        """Marks the traits that have a normal residual."""
+        return ~np.isin(np.arange(self.y.shape[1]), self.without_residual)
+
+    @cached_property
+    def held_residuals(self) -> Array:
+        """Each trait's residual variance, where that is no parameter; otherwise NaN.
+
+        Categories cannot tell the variance of a normal residual, which is therefore 1.
+        """
+        normal = np.where([family.categorical for family in self.families], 1.0, np.nan)
+        return self.link_variances + np.where(self.has_residual, normal, 0.0)
+
+    def normal_parts(self, matrices: Array) -> Array:
+        """Return the covariances of the latent values: E less the links', and none if left out."""
+        if not self.link_variances.any() and not self.without_residual:
+            return matrices
+        parts, own = matrices.copy(), np.arange(self.y.shape[1])
+        residuals = parts[..., len(self.terms) :, : len(own), : len(own)]
+        residuals[..., own, own] -= self.link_variances
+        residuals *= self.has_residual * self.has_residual[:, None]
+        return parts
+
+    def on(self, rows: Array) -> "Design":
+        """Return the design of some records, with the same columns of ``x``."""
+        names = "y", "x", "weights", "classes", "sizes", "error_variances"
+        own = {name: part[rows] for name in names if (part := getattr(self, name)) is not None}
+        return replace(self, terms=tuple(term.on(rows) for term in self.terms), **own)
+
     @cached_property
     def components(self) -> Components:
         """The shape of the stack of covariance matrices."""
@@ -223,6 +287,7 @@ class Design:
         No rotation parts the traits if they share a coefficient, so that counts as another term.
         """
         present, alone = self.components.present, len(self.terms) == 1 and not self.shared
+        alone = alone and self.error_variances is None
         return alone and present.shape == (2, self.y.shape[1]) and bool(present.all())
 
     @property

@@ -265,7 +265,7 @@ class Model(Frozen):
         records = self._records.copy()
         records[list(self.traits)] = self.design.y
         for trait, response in zip(self.traits, self.design.responses, strict=False):
-            if response.probit:
+            if response.categorical:
                 ranks = records[trait].fillna(-1).astype(int)
                 records[trait] = pd.Categorical.from_codes(ranks, response.labels, ordered=True)
         return records
@@ -310,15 +310,13 @@ class Model(Frozen):
             rows = np.arange(self.n_records)[np.asarray(mask)]
         except IndexError as error:
             raise InputError(f"The mask does not fit the records: {error}.") from None
-        y, x = design.y[rows], design.x[rows]
+        part = design.on(rows)
+        y, x = part.y, part.x
         for trait, empty in zip(self.traits, np.isnan(y).all(axis=0), strict=True):
             if empty:
                 raise InputError(f"Trait {trait!r} has no records in the subset.")
         active, _ = full_rank(x, design.active.cumsum(axis=0) * design.active, y, design.shared)
-        terms = tuple(term.on(rows) for term in design.terms)
-        part = replace(design, y=y, x=x, active=active, weights=design.weights[rows], terms=terms)
-        if design.classes is not None:
-            part = replace(part, classes=design.classes[rows])
+        part = replace(part, active=active)
         outside = self._left_out.get("not in the subset", 0) + self.n_records - len(set(rows))
         lost = dropped_names(self.fixed_columns, design.active & ~active, self.traits)
         changes = {

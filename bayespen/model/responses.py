@@ -8,12 +8,12 @@ density Poisson(y | exp(latent)). `ResponseFamily` is the protocol.
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, ndtr, ndtri
+from scipy.special import expit, gammaln, logit, ndtr, ndtri
 
 from bayespen.arrays import Array
 from bayespen.errors import InputError, some, unknown
@@ -22,6 +22,7 @@ from bayespen.model.notes import Notes, Rows
 from bayespen.relationship.labels import encode, find_column, fold
 
 OBSERVED = ("exactly", "by density", "by interval")
+LOGISTIC_VARIANCE = math.pi**2 / 3.0
 _MOST_CATEGORIES = 30
 # Beyond this a count's own noise is lost in the rounding of its log likelihood.
 _LARGEST_COUNT = 1e9
@@ -92,6 +93,30 @@ class ResponseFamily:
         """Return the mean and the variance of a record, given its latent value."""
         raise NotImplementedError
 
+    def bounds(self, y: Array, cuts: Array) -> tuple[Array, Array]:
+        """Return the ends of each record's interval, for a family that is observed by one.
+
+        ``cuts`` has the thresholds between categories, from −∞ to ∞. Equal ends are an exact value.
+        """
+        raise NotImplementedError
+
+    def sized(self, size: Array) -> Self:
+        """Return the family for records with these trials, exposures or other `Sized.size`."""
+        return self
+
+    @property
+    def link_variance(self) -> float:
+        """The part of the residual variance that the link stands for: 1 for probit trials.
+
+        The residual matrix includes it. The latent value's own, normal residual has the rest.
+        """
+        return 0.0
+
+    @property
+    def liability(self) -> bool:
+        """Whether the latent value has no scale, as the records stay the same if it is doubled."""
+        return False
+
     def invalid(self, y: Array) -> Array:
         """Mark the values that cannot be records."""
         return np.zeros(y.shape, bool)
@@ -157,7 +182,7 @@ class ResponseFamily:
         return ()
 
     @property
-    def probit(self) -> bool:
+    def categorical(self) -> bool:
         """Whether the values are categories of a liability."""
         return isinstance(self, Ordered)
 
@@ -213,37 +238,54 @@ class Normal(ResponseFamily):
 
 
 @dataclass(frozen=True)
-class Poisson(ResponseFamily):
-    """A count, with the mean exp(latent)."""
+class Sized(ResponseFamily):
+    """A family whose every record comes with a second number, its *size*, from ``column``.
+
+    `log_density` takes the size as a third argument. The methods on arrays find it in ``size``.
+    """
+
+    column: str | None = field(default=None, kw_only=True)
+    size: Any = field(default=1.0, kw_only=True, compare=False, repr=False)
+
+    def sized(self, size: Array) -> Self:
+        """Return the family for records of these sizes."""
+        return replace(self, size=size)
+
+
+@dataclass(frozen=True)
+class Poisson(Sized):
+    """A count, with the mean size × exp(latent). The size is its exposure."""
 
     kind, link = "poisson", "a log link and a normal residual"
     takes = "whole numbers from 0"
 
-    def log_density(self, y: float, latent: float) -> tuple[float, float]:
-        """Return y latent − exp(latent), and its derivative."""
-        rate = math.exp(latent)
+    def log_density(self, y: float, latent: float, size: float = 1.0) -> tuple[float, float]:
+        """Return y latent − size × exp(latent), and its derivative."""
+        rate = size * math.exp(latent)
         return y * latent - rate, y - rate
 
     def moments(self, latent: Array) -> tuple[Array, Array]:
-        """Return exp(latent) twice."""
-        return (np.exp(latent),) * 2
+        """Return the mean twice."""
+        return (self.size * np.exp(latent),) * 2
 
     def invalid(self, y: Array) -> Array:
         """Mark negative and fractional values."""
         return (y < 0.0) | (y % 1.0 > 0.0)
 
     def log_constant(self, y: Array) -> Array:
-        """Return −log y!."""
-        return -gammaln(y + 1.0)
+        """Return y log size − log y!."""
+        return y * np.log(self.size) - gammaln(y + 1.0)
 
     def approximation(self, y: Array) -> tuple[Array, Array]:
-        """Return log y, and the curvature y there."""
-        return np.log(np.maximum(y, 1.0)), y
+        """Return the logarithm of the rate, and the curvature y there."""
+        return np.log(np.maximum(y, 1.0) / self.size), y
 
     def start(self, y: Array) -> tuple[float, float]:
         """Match the mean and the variance of the counts."""
-        variance = np.log1p(max((y.var() - y.mean()) / y.mean() ** 2, 0.1))
-        return np.log(y.mean()) - 0.5 * variance, variance
+        rate = y.mean() / np.mean(self.size)
+        excess = np.mean((y - rate * self.size) ** 2 - y) / np.mean((rate * self.size) ** 2)
+        variance = np.log1p(max(excess, 0.1))
+        return np.log(rate) - 0.5 * variance, variance
 
     def observed_share(self, means: Array, variance: Array, cuts: Array) -> Array:
         """Return it in closed form."""
@@ -270,10 +312,108 @@ class Poisson(ResponseFamily):
 
 
 @dataclass(frozen=True)
+class PositivePoisson(Poisson):
+    """A Poisson count, given that it is at least 1: the second part of a hurdle."""
+
+    kind, takes = "positive-poisson", "whole numbers from 1"
+
+    def log_density(self, y: float, latent: float, size: float = 1.0) -> tuple[float, float]:
+        """Return y latent − log(exp(rate) − 1), and its derivative."""
+        rate = max(size * math.exp(latent), 1e-300)
+        positive = -math.expm1(-rate)
+        logarithm = latent + math.log(size * positive / rate)
+        return y * latent - rate - logarithm, y - rate / positive
+
+    def moments(self, latent: Array) -> tuple[Array, Array]:
+        """Return those of the truncated distribution."""
+        rate = self.size * np.exp(latent)
+        mean = rate / -np.expm1(-rate)
+        return mean, mean * (1.0 + rate - mean)
+
+    def invalid(self, y: Array) -> Array:
+        """Mark zeros too."""
+        return super().invalid(y - 1.0)
+
+    def observed_share(self, means: Array, variance: Array, cuts: Array) -> Array:
+        """Return it by quadrature."""
+        return ResponseFamily.observed_share(self, means, variance, cuts)
+
+
+@dataclass(frozen=True)
+class Binomial(Sized):
+    """Successes out of ``size`` trials, each with the probability Φ(latent), or the logistic."""
+
+    logit: bool = False
+
+    kind, takes = "binomial", "whole numbers from 0 to its trials"
+
+    def log_density(self, y: float, latent: float, size: float = 1.0) -> tuple[float, float]:
+        """Return y log p + (size − y) log(1 − p), and its derivative."""
+        far = abs(latent)
+        # The trials that ended in the less probable way, whose probability is ``tail``.
+        rare = size - y if latent > 0.0 else y
+        if self.logit:
+            tail = 1.0 / (1.0 + math.exp(far))
+            logarithm, hazard = math.log1p(-tail) - far, 1.0 - tail
+        elif far < 30.0:
+            tail = 0.5 * math.erfc(far / math.sqrt(2.0))
+            logarithm = math.log(tail)
+            hazard = math.exp(-0.5 * far * far) / math.sqrt(2.0 * math.pi) / tail
+        else:
+            tail, hazard = 0.0, far + 1.0 / (far + 2.0 / (far + 3.0 / far))
+            logarithm = -0.5 * far * far - math.log(math.sqrt(2.0 * math.pi) * hazard)
+        slope = hazard * ((size - rare) * tail / (1.0 - tail) - rare)
+        value = rare * logarithm + (size - rare) * math.log1p(-tail)
+        return value, slope if latent > 0.0 else -slope
+
+    def moments(self, latent: Array) -> tuple[Array, Array]:
+        """Return np and np(1 − p)."""
+        share = (expit if self.logit else ndtr)(latent)
+        return self.size * share, self.size * share * (1.0 - share)
+
+    def invalid(self, y: Array) -> Array:
+        """Mark values that are negative, fractional or more than the trials."""
+        return (y < 0.0) | (y % 1.0 > 0.0) | (y > self.size)
+
+    def log_constant(self, y: Array) -> Array:
+        """Return the logarithm of the binomial coefficient."""
+        return gammaln(self.size + 1.0) - gammaln(y + 1.0) - gammaln(self.size - y + 1.0)
+
+    def start(self, y: Array) -> tuple[float, float]:
+        """Match the share of successes."""
+        share = (y.mean() + 0.5 / len(y)) / (np.mean(self.size) + 1.0 / len(y))
+        return (logit if self.logit else ndtri)(share), 0.3 * self.link_variance
+
+    @property
+    def link_variance(self) -> float:
+        """The variance between the liabilities of one record's trials."""
+        return LOGISTIC_VARIANCE if self.logit else 1.0
+
+
+@dataclass(frozen=True)
+class Censored(Sized):
+    """A normal trait. Its value is above the record where the size is 1, and below it where −1."""
+
+    kind, observed = "censored", "by interval"
+
+    def bounds(self, y: Array, cuts: Array) -> tuple[Array, Array]:
+        """Return the record as one end, or as both."""
+        return np.where(self.size < 0.0, -np.inf, y), np.where(self.size > 0.0, np.inf, y)
+
+    def start(self, y: Array) -> tuple[float, float]:
+        """Take the records as they stand."""
+        return y.mean(), y.var()
+
+
+@dataclass(frozen=True)
 class Ordered(ResponseFamily):
-    """Category k, where a liability is between thresholds k and k + 1. The records are ranks."""
+    """Category k, where a liability is between thresholds k and k + 1. The records are ranks.
+
+    With ``logit``, the liability is the latent value plus a standard logistic deviate.
+    """
 
     labels: tuple[str, ...] = ()
+    logit: bool = False
 
     kind, observed = "ordinal", "by interval"
     takes, link = Poisson.takes, "a probit link and a residual variance of 1"
@@ -281,6 +421,20 @@ class Ordered(ResponseFamily):
     def invalid(self, y: Array) -> Array:
         """Mark values that are not ranks."""
         return ~np.isin(y, np.arange(len(self.labels)))
+
+    def bounds(self, y: Array, cuts: Array) -> tuple[Array, Array]:
+        """Return the thresholds on either side of each category."""
+        return cuts[y.astype(int)], cuts[y.astype(int) + 1]
+
+    @property
+    def link_variance(self) -> float:
+        """That of the logistic deviate. The probit link is the normal residual itself."""
+        return LOGISTIC_VARIANCE * self.logit
+
+    @property
+    def liability(self) -> bool:
+        """Whether the link is the probit."""
+        return not self.logit
 
     def start(self, y: Array) -> tuple[float, float]:
         """Match the share of the lowest category."""
@@ -358,7 +512,7 @@ def _stated(trait: str, given: Any) -> ResponseFamily:
     if isinstance(response, Ordered):
         response = replace(response, labels=tuple(map(_label, given)))
     size = len({label.casefold() for label in response.labels})
-    if given and not (response.probit and size == len(given) > 1 and all(response.labels)):
+    if given and not (response.categorical and size == len(given) > 1 and all(response.labels)):
         raise InputError(
             f"Only a binary or ordinal response has categories, and they must be two or more that "
             f"differ. {trait!r} was given {some(map(repr, given))}."

@@ -98,7 +98,9 @@ def _on_unit_scale(model: Model, latent: LatentDraws) -> tuple[Array, Array]:
     """
     design = model.design
     variances = diagonal(design.components.summary(latent.matrices)).sum(axis=-2)
-    scale = np.where([response.probit for response in design.responses], np.sqrt(variances), 1.0)
+    scale = np.where(
+        [response.categorical for response in design.responses], np.sqrt(variances), 1.0
+    )
     as_recorded = np.isnan(design.y) | [response.kind == "normal" for response in design.responses]
     return (
         latent.matrices / outer(np.tile(scale, design.components.width))[:, :, None],

@@ -207,7 +207,7 @@ def test_observed_heritability_is_that_of_simulated_records(response):
     latent = means + genetic + rng.normal(0, 0.4, genetic.shape)
     y = (
         response.scores[np.digitize(latent, cuts[0, 1:3])]
-        if response.probit
+        if response.categorical
         else rng.poisson(np.exp(latent))
     )
     slope = (genetic * (y - y.mean(axis=0))).mean() / 0.25

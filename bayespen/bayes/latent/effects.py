@@ -84,7 +84,7 @@ class Fixed(NamedTuple):
             basis = _whitener(own.T @ own + prior.T @ prior)
             mean, variance = family.start(y)
             target = y if exact else np.full(len(y), mean)
-            if family.probit:
+            if family.categorical:
                 prior = sparse.vstack([prior, sparse.csr_array(own.mean(axis=0)[None] / WIDE)])
             centre = basis @ (basis.T @ (own.T @ target))
             if exact:

@@ -16,27 +16,25 @@ the sampler's coordinates, the posterior is exact.
 """
 
 import math
-from functools import cache
 from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numpy as np
 import xarray as xr
 from numba import types
-from numba.core.errors import NumbaError
 from numba.extending import get_cython_function_address
 from scipy.special import logsumexp, ndtri
 from scipy.stats import qmc
 
 from bayespen.arrays import Array
 from bayespen.bayes.latent.effects import random_terms
-from bayespen.errors import InputError
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.linalg import through_cholesky
-from bayespen.kernels.pointers import MATRIX, NUMBER, STACK, Bound, call, item
+from bayespen.kernels.pointers import MATRIX, STACK, Bound, call, item
+from bayespen.likelihood.densities import compiled_density
 from bayespen.model import Model
 from bayespen.model.design import Design
-from bayespen.model.responses import OBSERVED, ResponseFamily
+from bayespen.model.responses import OBSERVED
 from bayespen.priors.transforms import normal_cdf, normal_pdf
 from bayespen.uncertainty.subsample import LatentDraws
 
@@ -73,7 +71,7 @@ def _by_density(
     gap, width = centre - mean if precision else 0.0, 1.0 / math.sqrt(1.0 + precision * sd * sd)
     gain = precision * sd * width * width
     e = gain * gap + width * z
-    value, by_latent = call(density, (y, mean + sd * e))
+    value, by_latent = call(density, (y, mean + sd * e, 1.0))
     weight = value + 0.5 * (z * z - e * e) + (math.log(width) if precision else 0.0)
     of_weight = by_latent, by_latent * e - gain, z, 0.0, 0.0, by_latent * sd - e
     by_sd = gap * (precision * width * width - 2.0 * gain * gain) - z * gain * width
@@ -180,32 +178,6 @@ def kinds_of(design: Design) -> Array:
     return np.array([OBSERVED.index(family.observed) for family in design.responses])
 
 
-@kernel
-def _unused(_y: float, _latent: float) -> tuple[float, float]:
-    return np.nan, np.nan
-
-
-_compiled = cache(kernel)
-
-
-def _density_of(family: ResponseFamily) -> Bound:
-    """Compile a family's `log_density`."""
-    if family.observed != "by density":
-        return Bound(_unused, None, (NUMBER, NUMBER))
-    density = Bound(_compiled(type(family).log_density), family, (NUMBER, NUMBER))
-    name = f"{type(family).__name__}.log_density"
-    try:
-        result = density.kind.result
-    except NumbaError as error:
-        raise InputError(
-            f"numba cannot compile {name}. It may use its two arguments, the class's numeric "
-            "fields, and the functions of math."
-        ) from error
-    if result != types.UniTuple(NUMBER, 2):
-        raise InputError(f"{name} must return two floats, a value and its derivative: {result}.")
-    return density
-
-
 class Records(NamedTuple):
     """The records, in sets that have the same traits and the same covariance matrix.
 
@@ -252,7 +224,7 @@ class Records(NamedTuple):
         return cls(
             y,
             kinds,
-            [_density_of(family) for family in design.responses],
+            [compiled_density(family) for family in design.responses],
             near,
             constants,
             members=np.argsort(which.ravel(), kind="stable"),

@@ -127,6 +127,6 @@ def draw_latent(
         whole, kept = draws.whole[:, :: len(kept)], kept.ravel()[:: len(kept)]
         groups["latent"] = _latent_group(density, whole, kept, settings.seed)
     tree = sampled.tree(variables, statistics, groups, found, settings)
-    if any(response.probit for response in model.design.responses):
+    if any(response.categorical for response in model.design.responses):
         tree.attrs["centre"] = "median"
     return tree
