@@ -30,7 +30,7 @@ from bayespen.report import page
 from bayespen.report.page import Chapter
 from bayespen.report.plots import plot_chains
 from bayespen.statistics.tables import draws_by_label
-from bayespen.statistics.variables import HERITABILITIES, Source, as_dataset, leading
+from bayespen.statistics.variables import HERITABILITIES, SHARES, Source, as_dataset, leading
 from bayespen.uncertainty.intervals import quantity_table
 from bayespen.uncertainty.summaries import (
     Entry,
@@ -182,7 +182,6 @@ def write_summary(path: PathLike, model: Model | None, summary: Any) -> None:
 
 # Up to this many values are listed. Of more, the extremes are.
 _LISTED = 4
-_SHARES = ("heritability", "maternal_heritability", "observed_heritability")
 
 
 def _rows(entry: Entry, statistic: str) -> pd.DataFrame:
@@ -247,7 +246,7 @@ def findings(entries: Sequence[Entry]) -> list[str]:
         said.append("It did not converge, so they cannot be trusted yet.")
     if "observed_heritability" in main.variables:
         said.append("They are on the latent scale unless said otherwise.")
-    said += [_shares(main, name) for name in _SHARES if name in main.variables]
+    said += [_shares(main, name) for name in SHARES if name in main.variables]
     if "genetic" not in main.variables:
         said.append("The model has no genetic term, and so no heritability.")
     elif len(main.traits) > 1:

@@ -16,6 +16,7 @@ from bayespen.arrays import Array
 from bayespen.errors import InputError
 from bayespen.report.style import DIVERGING, dashes, literal, new_figure, series, tidy
 from bayespen.statistics.tables import row_labels
+from bayespen.statistics.variables import SHARES
 
 _INTERVALS = "Bars are 95% intervals"
 
@@ -143,7 +144,7 @@ def title_of(statistic: str) -> str:
 
 def bounds(statistic: str) -> tuple[float, float]:
     """Return the range that a variable can take."""
-    if statistic in ("heritability", "observed_heritability", "canonical_eigenvalues"):
+    if statistic in (*SHARES, "canonical_eigenvalues"):
         return 0.0, 1.0
     return (-1.0, 1.0) if statistic.endswith("_correlation") else (-np.inf, np.inf)
 

@@ -12,12 +12,12 @@ import xarray as xr
 from bayespen.arrays import Array, triangle
 from bayespen.display import number
 from bayespen.errors import InputError
-from bayespen.statistics.variables import COEFFICIENTS, MATRIX, sample_dims
+from bayespen.statistics.variables import COEFFICIENTS, MATRIX, SHARES, sample_dims
 
 # The columns that name a quantity in a long table.
 KEYS = ["statistic", "first", "second"]
 _RANGES = {
-    **dict.fromkeys(("heritability", "maternal_heritability", "canonical_eigenvalues"), (0.0, 1.0)),
+    **dict.fromkeys((*SHARES, "canonical_eigenvalues"), (0.0, 1.0)),
     **dict.fromkeys(("genetic_correlation", "residual_correlation"), (-1.0, 1.0)),
 }
 

@@ -73,7 +73,7 @@ def slots_named(term: str, terms: Sequence[str]) -> list[int]:
     ]
 
 
-COMPONENT, THRESHOLD, SAMPLE = "component", "threshold", ("chain", "draw")
+COMPONENT, THRESHOLD, HURDLE, SAMPLE = "component", "threshold", "hurdle", ("chain", "draw")
 # The attribute ``method`` of draws that hold effects, and no covariances.
 EFFECTS = "effects"
 # The heritabilities that only some models have.
@@ -83,7 +83,10 @@ HERITABILITIES = {
     "heritability_trajectory": "Heritability along the trajectory",
     "heritability_by_level": "Heritability by level",
     "observed_heritability": "Heritability on the observed scale",
+    "hurdle_heritability": "Heritability of the whole count, on the observed scale",
 }
+# Those of one trait, or of one hurdle, that lie between 0 and 1.
+SHARES = ("heritability", "maternal_heritability", "observed_heritability", "hurdle_heritability")
 
 
 class Estimated(Protocol):
@@ -202,7 +205,7 @@ def further_heritabilities(variables: xr.Dataset) -> list[str]:
 
 def further_labels(variables: xr.Dataset) -> dict[str, xr.DataArray]:
     """Return, for JSON, the labels of the dimensions that only some models have."""
-    dims = (dim for dim in (COEFFICIENTS[0], "position", "level") if dim in variables.dims)
+    dims = (dim for dim in (COEFFICIENTS[0], "position", "level", HURDLE) if dim in variables.dims)
     found = {f"{dim}s": variables[dim] for dim in dims}
     return found | (
         {"threshold_names": variables[THRESHOLD]} if THRESHOLD in variables.dims else {}

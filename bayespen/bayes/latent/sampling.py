@@ -1,12 +1,12 @@
 """Draw from the posterior of a model whose traits are not all normal."""
 
 from collections.abc import Mapping
-from itertools import chain, pairwise
+from itertools import chain
 
 import numpy as np
 import xarray as xr
 
-from bayespen.arrays import Array, diagonal, pooled
+from bayespen.arrays import Array, diagonal, pooled, transpose
 from bayespen.bayes.chains import run_chains
 from bayespen.bayes.latent.density import JointDraws, LatentDensity, latent_prior
 from bayespen.bayes.latent.effects import WIDE, Fixed
@@ -20,41 +20,23 @@ from bayespen.penalties.base import Penalty
 from bayespen.priors.prior import Prior
 from bayespen.reml.notes import unit_notes, unknown_notes
 from bayespen.statistics.labels import Labels
-from bayespen.statistics.variables import SAMPLE, THRESHOLD, TRAIT
+from bayespen.statistics.observed import ObservedScale
+from bayespen.statistics.variables import SAMPLE, TRAIT
 from bayespen.tuning.rules import Rule
 
 # Runs are added, up to this many, while the diagnostics fail.
 _RUNS = 6
 # The latent values are kept for 200 to 1,000 draws: as many as make this many numbers.
 _CELLS = 1e7
-# The records, evenly spaced in their fixed effects, that stand for all on the observed scale.
-_TYPICAL = 200
 
 
-def _further(density: LatentDensity, point: JointDraws, shares: xr.DataArray | None) -> xr.Dataset:
+def _further(model: Model, point: JointDraws) -> xr.Dataset:
     """Return the heritabilities on the observed scale, and any thresholds that are free."""
-    model, design = density.model, density.model.design
-    matrices, fixed, thresholds = map(pooled, point[:3])
-    variances = diagonal(design.components.summary(matrices)).sum(axis=-2)
-    cuts, ratios, names = density.thresholds.with_free(thresholds), [], []
-    sums = density.fixed.x @ fixed.mean(axis=0)
-    for t, (trait, response) in enumerate(zip(model.traits, design.responses, strict=True)):
-        cells = np.flatnonzero(~np.isnan(design.y[:, t])) * len(model.traits) + t
-        size = min(len(cells), _TYPICAL)
-        cells = cells[np.argsort(sums[cells])][
-            ((np.arange(size) + 0.5) * len(cells) / size).astype(int)
-        ]
-        means = fixed @ density.fixed.x[cells].T
-        ratios.append(response.observed_share(means, variances[:, t], cuts[:, t]))
-        names += [f"{trait}: {low} | {high}" for low, high in pairwise(response.labels[1:])]
-    found = {}
-    if shares is not None:
-        found["observed_heritability"] = shares * np.transpose(ratios).reshape(shares.shape)
-    if names:
-        found["thresholds"] = xr.DataArray(
-            point.thresholds, {THRESHOLD: names}, (*SAMPLE, THRESHOLD)
-        )
-    return xr.Dataset(found)
+    active = model.design.active.T
+    fixed = np.zeros((*point.fixed.shape[:2], *active.shape))
+    fixed[..., active] = point.fixed
+    scale = ObservedScale.of(model, fixed.mean(axis=(0, 1)).T)
+    return scale.variables(point.matrices, scale.means(transpose(fixed)), point.thresholds, SAMPLE)
 
 
 def _wide_priors(density: LatentDensity, point: JointDraws) -> dict[str, Array]:
@@ -122,7 +104,7 @@ def draw_latent(
     sampled = Sampled("posterior" if data else "prior", model, prior, notes)
     groups = {"log_prior": sampled.log_prior(draws.matrices, _wide_priors(density, draws))}
     if data:
-        variables = variables.merge(_further(density, draws, variables.get("heritability")))
+        variables = variables.merge(_further(model, draws))
         kept = np.arange(variables.sizes["draw"]).reshape(-1, each)[:, :: density.step]
         whole, kept = draws.whole[:, :: len(kept)], kept.ravel()[:: len(kept)]
         groups["latent"] = _latent_group(density, whole, kept, settings.seed)
