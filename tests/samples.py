@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayespen as bp
-from bayespen.model.design import draw_values
+from bayespen.model.drawing import draw_values
 from tests.textbook import tabular
 
 

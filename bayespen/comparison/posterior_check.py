@@ -14,7 +14,8 @@ from bayespen.display import Printable, Section
 from bayespen.errors import some
 from bayespen.likelihood.engine import centre
 from bayespen.model import Model
-from bayespen.model.design import Design, draw_values
+from bayespen.model.design import Design
+from bayespen.model.drawing import draw_values
 from bayespen.uncertainty.subsample import subsample
 
 if TYPE_CHECKING:

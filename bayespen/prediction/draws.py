@@ -21,7 +21,7 @@ from bayespen.checks import check_count, settle_seed
 from bayespen.likelihood.mixed import Solution
 from bayespen.memory import require
 from bayespen.model import Model
-from bayespen.model.design import draw_with_effects
+from bayespen.model.drawing import draw_with_effects
 from bayespen.prediction.blup import Effects, Predictor
 from bayespen.prediction.conditions import Conditions
 from bayespen.progress import report_stage, showing_progress

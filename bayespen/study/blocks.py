@@ -10,7 +10,7 @@ import pandas as pd
 from bayespen.arrays import Array, square_root
 from bayespen.kernels.linalg import canonical_values
 from bayespen.model import Model
-from bayespen.model.design import draw_values
+from bayespen.model.drawing import draw_values
 from bayespen.parallel import task_seed
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.loss import entropy_loss, index_response, quadratic_loss

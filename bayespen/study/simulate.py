@@ -13,7 +13,8 @@ from bayespen.arrays import outer
 from bayespen.checks import check_count
 from bayespen.errors import InputError, some
 from bayespen.model import Model
-from bayespen.model.design import Design, Incidence, Term, draw_values
+from bayespen.model.design import Design, Incidence, Term
+from bayespen.model.drawing import draw_values
 from bayespen.relationship import Pedigree, RelationshipMatrix
 from bayespen.relationship.base import Independent, Relationship
 from bayespen.statistics.labels import Labels, checked_matrices, stack_of

@@ -26,7 +26,8 @@ from bayespen.likelihood.engine import PointwiseEngine
 from bayespen.likelihood.spectral import SpectralEngine
 from bayespen.likelihood.stacked import with_values
 from bayespen.model import Model
-from bayespen.model.design import Design, draw_values
+from bayespen.model.design import Design
+from bayespen.model.drawing import draw_values
 from bayespen.optimizer.newton import Optimum
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.relationships import joint_reml

@@ -7,7 +7,7 @@ import numpy as np
 
 import bayespen as bp
 from bayespen.likelihood import engine_for
-from bayespen.model.design import draw_values
+from bayespen.model.drawing import draw_values
 from tests.benchmarks.data import generations, truth
 from tests.benchmarks.harness import (
     Check,

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 import bayespen as bp
-from bayespen.model.design import Incidence, Term, draw_values
+from bayespen.model.design import Incidence, Term
+from bayespen.model.drawing import draw_values
 from tests.samples import covariance, marker_relationship, random_model, random_pedigree
 from tests.textbook import Textbook, level_covariance
 

@@ -28,7 +28,7 @@ from bayespen.bayes.latent.effects import WIDE
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.bayes.target import target_for
 from bayespen.likelihood import engine_for
-from bayespen.model.design import draw_values
+from bayespen.model.drawing import draw_values
 from bayespen.parallel import run_tasks, task_seed
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.variables import as_dataset, matrices_of
