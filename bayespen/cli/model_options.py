@@ -150,9 +150,21 @@ class ModelOptions:
         list[str] | None,
         option(
             "TRAIT=KIND",
-            "A trait that is binary, ordinal or poisson. Write ordinal:A,B,C to order its "
-            "categories. Repeatable.",
+            "A trait that is binary, ordinal[:A,B,C], binomial:TRIALS, poisson[:EXPOSURE], "
+            "hurdle[:EXPOSURE] or censored[:MARKS]. Repeatable.",
         ),
+    ] = None
+    link: Annotated[
+        list[str] | None,
+        option("TRAIT=logit", "The logit link, in place of the probit. Repeatable."),
+    ] = None
+    error_variance: Annotated[
+        list[str] | None,
+        option("TRAIT=COLUMN", "Each record's known error variance, on top of the residual."),
+    ] = None
+    no_residual: Annotated[
+        list[str] | None,
+        option("A,B", "Traits with no normal residual: counts, logits, or with --error-variance."),
     ] = None
     permanent: Annotated[
         bool, Option("--permanent", help="Add a permanent environment, for repeated records.")
@@ -185,7 +197,27 @@ class ModelOptions:
             "regression": self._regression(),
             "residual_by": self.residual_by,
             "response": assignments("--response", "TRAIT=KIND", self.response),
+            "link": assignments("--link", "TRAIT=logit", self.link),
+            "error_variance": assignments("--error-variance", "TRAIT=COLUMN", self.error_variance),
+            "residual": self._residual(),
         }
+
+    def _residual(self) -> list[str] | bool:
+        """Return the traits that keep their residual."""
+        from bayespen.model.response_settings import hurdle_parts, traits_named
+        from bayespen.relationship.labels import fold
+
+        if not self.no_residual:
+            return True
+        kinds = assignments("--response", "TRAIT=KIND", self.response).items()
+        hurdles = [fold(name) for name, kind in kinds if fold(kind).startswith("hurdle")]
+        traits = [
+            trait
+            for name in split_names(self.traits)
+            for trait in (hurdle_parts(name) if fold(name) in hurdles else [name])
+        ]
+        lost = {t for name in split_names(self.no_residual) for t in traits_named(name, traits)}
+        return [trait for trait in traits if trait not in lost]
 
     def _random(self, acts: dict[str, list[str]]) -> list[Any]:
         stated = [[name, name, ""] for name in split_names(self.random)]

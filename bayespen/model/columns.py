@@ -17,6 +17,8 @@ from bayespen.model.notes import Notes, Rows
 from bayespen.relationship.labels import encode
 
 ANSWERS = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("absent", "present"))
+# The signs before a censored value, as in >28 and <0.1.
+ABOVE, BELOW = "[>＞≥≧⩾]=?", "[<＜≤≦⩽]=?"
 
 
 def as_trait(column: pd.Series, missing: Sequence[float | str], rows: Rows, notes: Notes) -> Array:
@@ -27,6 +29,14 @@ def as_trait(column: pd.Series, missing: Sequence[float | str], rows: Rows, note
         codes, labels = encode(column)
         gaps = labels.isin([c if isinstance(c, str) else f"{c:.15g}" for c in missing])
         words = labels.str.lower()
+        cut = np.append(labels.str.match(rf"(?:{ABOVE}|{BELOW})\s*\S") & ~gaps, False)[codes]
+        if cut.any():
+            raise InputError(
+                f"Column {column.name!r} must hold numbers, but {rows.name(cut.argmax())} has "
+                f"{labels[codes[cut.argmax()]]!r} ({count(int(cut.sum()), 'such value')}). For "
+                f'values beyond a limit, give response={{"{column.name}": "censored"}} (--response '
+                f"{column.name}=censored). Leaving them out would bias the estimates."
+            )
         for no, yes in ANSWERS:
             if (words.isin([no, yes]) | gaps).all() and not gaps.all():
                 notes.add(f"In trait {column.name!r}, {yes} was read as 1 and {no} as 0.")

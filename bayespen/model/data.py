@@ -15,13 +15,13 @@ from bayespen.io.tables.cells import Cells, read_cells
 from bayespen.io.tables.reader import typed_table
 from bayespen.model.alarms import (
     find_codes,
-    note_declared,
     refuse_levels_as_traits,
     without_placeholders,
 )
 from bayespen.model.columns import as_factor, as_numbers, check_date_levels, is_covariate
 from bayespen.model.notes import Notes, Rows
-from bayespen.model.responses import Normal
+from bayespen.model.response_data import read_traits
+from bayespen.model.responses import FAMILIES, Censored, Sized
 from bayespen.model.specification import Settings, listed, resolve, with_columns
 from bayespen.relationship.labels import ALMOST_ALIKE, fold, look_alikes
 
@@ -55,13 +55,16 @@ def _from_file(
         bare = {name for formula in formulas for name in formula.bare}
         coded = {name for formula in formulas for name in formula.coded}
         quantities = bare | {*settings.traits, *listed(settings.weights), *settings.along}
+        quantities |= {*settings.beside, *settings.hurdles}
         labels = {*settings.ids, *settings.random, *listed(settings.residual_by)}
         # A column that is a covariate too stays numbers. That of a plain term never is one.
         labels -= {*settings.along, *(bare - {settings.id, *(t.name for t in settings.further)})}
         frame = typed_table(cells, labels, coded - quantities, quantities)
         for trait, response in settings.responses.items():
-            if response.categorical:
+            if response.categorical and trait in frame:
                 frame[trait] = _with_worded(frame[trait], cells, response.labels)
+            elif isinstance(response, Censored) and cells.sheet is not None:
+                frame[trait] = _as_stored(frame[trait], cells.sheet[cells.names.index(trait)])
     finally:
         # A guess about the file may be the cause of an error.
         warn_of(cells.notes)
@@ -81,6 +84,13 @@ def _with_worded(column: pd.Series, cells: Cells, labels: tuple[str, ...]) -> pd
         )
     declared = lost.isin([label.casefold() for label in labels])
     return column.astype(object).mask(declared, text) if declared.any() else column
+
+
+def _as_stored(column: pd.Series, cells: list[str]) -> pd.Series:
+    """Restore the numbers that a workbook has stored among text such as >28."""
+    stored = [getattr(cell, "value", None) for cell in cells]
+    pairs = zip(stored, column, strict=True)
+    return pd.Series([a if type(a) in (int, float) else b for a, b in pairs], column.index, object)
 
 
 def _resolved(cells: Cells, where: str, given: dict[str, Any]) -> Settings:
@@ -129,7 +139,26 @@ def by_heading(given: dict[str, Any], cells: Cells, notes: Notes) -> dict[str, A
     headings = {str(i): name for i, name in enumerate(cells.names, 1)}
 
     def heading(name: Any) -> Any:
-        return headings.get(str(name), name) if isinstance(name, str | int) else name
+        if not isinstance(name, str | int):
+            return name
+        # A part of a hurdle is named as 3[count].
+        number, bracket, part = str(name).partition("[")
+        return headings[number] + bracket + part if number in headings else name
+
+    def kind(stated: Any) -> Any:
+        name, _, rest = str(stated).partition(":")
+        sized = fold(name) == "hurdle" or issubclass(FAMILIES.get(fold(name), object), Sized)
+        return f"{name}:{heading(rest.strip())}" if sized and rest else stated
+
+    def by_trait(stated: Any, change: Callable[[Any], Any]) -> Any:
+        if not isinstance(stated, Mapping):
+            return stated
+        return {heading(trait): change(value) for trait, value in stated.items()}
+
+    def traits(stated: Any) -> Any:
+        return (
+            list(map(heading, listed(stated))) if isinstance(stated, str | list | tuple) else stated
+        )
 
     def formula(text: Any) -> Any:
         if not isinstance(text, str | int):
@@ -139,23 +168,19 @@ def by_heading(given: dict[str, Any], cells: Cells, notes: Notes) -> dict[str, A
             notes.add("In a formula, 1 is the mean. For column 1, write C(1) or I(1).")
         return code
 
-    fixed, response, permanent = given["fixed"], given["response"], given["permanent"]
-    if isinstance(permanent, str | list | tuple):
-        permanent = list(map(heading, listed(permanent)))
-    if isinstance(response, Mapping):
-        response = {heading(trait): kind for trait, kind in response.items()}
+    fixed = given["fixed"]
     return {
         **given,
         **{key: heading(given[key]) for key in ("id", "weights", "residual_by", "individual")},
         "traits": [heading(str(name)) for name in given["traits"]],
         "random": [with_columns(item, heading) for item in given["random"]],
         "regression": with_columns(given["regression"], heading),
-        "response": response,
-        "permanent": permanent,
+        "response": by_trait(given["response"], kind),
+        "link": by_trait(given["link"], str),
+        "error_variance": by_trait(given["error_variance"], heading),
+        **{key: traits(given[key]) for key in ("permanent", "residual")},
         "shared": formula(given["shared"]),
-        "fixed": {heading(trait): formula(text) for trait, text in fixed.items()}
-        if isinstance(fixed, Mapping)
-        else formula(fixed),
+        "fixed": by_trait(fixed, formula) if isinstance(fixed, Mapping) else formula(fixed),
     }
 
 
@@ -186,28 +211,32 @@ def _quote_columns(text: str, heading: Callable[[str], str]) -> str:
 
 def typed_columns(
     data: pd.DataFrame, settings: Settings, known: pd.Index | None, rows: Rows, notes: Notes
-) -> pd.DataFrame:
-    """Return the columns as floats or Categoricals of labels. ``known`` are the related IDs."""
+) -> tuple[pd.DataFrame, Array]:
+    """Return the columns as floats or Categoricals of labels, and `Design.sizes` for all rows.
+
+    ``known`` are the related IDs.
+    """
     formulas = settings.all_formulas
     fixed = [name for formula in formulas for name in formula.columns]
     groups = (*settings.ids, *settings.random, *listed(settings.residual_by))
     numeric = [*listed(settings.weights), *settings.along]
     others = [*numeric, *(name for name in fixed if name not in groups), *groups]
-    names = list(dict.fromkeys([*settings.traits, *others]))
+    names = list(dict.fromkeys([*settings.traits, *settings.beside, *others]))
     bare = {name for formula in formulas for name in formula.bare}
-    labels = set(names) - {*settings.traits, *numeric, *bare}
+    labels = set(names) - {*settings.traits, *settings.beside, *numeric, *bare}
     # The records of a model, as from a saved fit, have been through this, and stay as they are.
+    censored = [name for name, own in settings.responses.items() if isinstance(own, Censored)]
     fresh = set(data.columns) != set(names) or not all(
-        isinstance(kind, pd.CategoricalDtype) or (kind == "float64" and name not in labels)
+        isinstance(kind, pd.CategoricalDtype)
+        or (kind == "float64" and name not in labels)
+        or name in censored
         for name, kind in data.dtypes.items()
     )
     words = [code for code in settings.missing if isinstance(code, str)]
-    columns: dict[str, Any] = {}
-    for name in names:
+    columns, sizes = read_traits(data, settings, rows, notes)
+    for name in [name for name in names if name not in columns]:
         column = data[name]
-        if name in settings.traits:
-            columns[name] = _trait(name, column, settings, rows, notes)
-        elif name in numeric or (name in bare and is_covariate(column, words)):
+        if name in numeric or (name in bare and is_covariate(column, words)):
             values = as_numbers(column, words, rows)
             columns[name] = _without_codes(name, values, settings, notes) if fresh else values
         else:
@@ -217,18 +246,7 @@ def typed_columns(
             if name in bare and not isinstance(column.dtype, pd.CategoricalDtype):
                 check_date_levels(name, factor, notes)
             columns[name] = without_placeholders(name, factor, settings, known, fresh, notes)
-    return pd.DataFrame(columns, index=data.index)
-
-
-def _trait(name: str, column: pd.Series, settings: Settings, rows: Rows, notes: Notes) -> Any:
-    response, missing = settings.responses.get(name, Normal()), settings.missing
-    codes = [code for code in missing if not isinstance(code, str)]
-    if codes and not response.labels:
-        given = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(
-            float, na_value=np.nan
-        )
-        note_declared(name, given, codes, response.kind == "poisson", notes)
-    return response.read(column, missing, rows, notes)
+    return pd.DataFrame({name: columns[name] for name in names}, index=data.index), sizes
 
 
 def _without_codes(name: str, values: Array, settings: Settings, notes: Notes) -> Array:

@@ -185,6 +185,8 @@ class Design:
         Records × traits: the known variance of each cell's error, on top of its residual, if any.
     without_residual
         The traits whose latent value has no normal residual.
+    hurdles
+        The pairs of traits that are one count: whether there are any, and how many if so.
     """
 
     y: Array
@@ -200,6 +202,7 @@ class Design:
     sizes: Array | None = None
     error_variances: Array | None = None
     without_residual: tuple[int, ...] = ()
+    hurdles: tuple[tuple[int, int], ...] = ()
 
     def __post_init__(self) -> None:
         # It is settled here, so that a subset of the records keeps the units of the whole.
@@ -227,8 +230,8 @@ class Design:
     def records_of(self, trait: int) -> tuple[Array, Array, ResponseFamily]:
         """Return the rows that have a trait, its values there, and its family at their sizes."""
         rows, family = np.flatnonzero(~np.isnan(self.y[:, trait])), self.families[trait]
-        sized = family if self.sizes is None else family.sized(self.sizes[rows, trait])
-        return rows, self.y[rows, trait], sized
+        y = self.y[rows, trait]
+        return rows, y, family if self.sizes is None else family.sized(self.sizes[rows, trait], y)
 
     @cached_property
     def liabilities(self) -> Array:
@@ -253,6 +256,19 @@ class Design:
         """
         normal = np.where([family.categorical for family in self.families], 1.0, np.nan)
         return self.link_variances + np.where(self.has_residual, normal, 0.0)
+
+    @cached_property
+    def held_zero(self) -> Array:
+        """Traits × traits: marks the residual covariances, off the diagonal, that are held at 0.
+
+        They are those of a trait without a residual, and that within a hurdle, whose count is
+        seen only on one side of it.
+        """
+        marks = ~(self.has_residual & self.has_residual[:, None])
+        for first, second in self.hurdles:
+            marks[first, second] = marks[second, first] = True
+        np.fill_diagonal(marks, False)
+        return marks
 
     def normal_parts(self, matrices: Array) -> Array:
         """Return the covariances of the latent values: E less the links', and none if left out."""

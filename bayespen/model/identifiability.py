@@ -45,7 +45,11 @@ def check_identifiable(
 
         # Traits with the same records can still differ in their terms.
         shape = design.components
-        acts = shape.present.reshape(-1, shape.traits)[:, members]
+        acts = shape.present.reshape(-1, shape.traits).copy()
+        # Categories cannot show a variance between single records, with a residual or without.
+        categorical = [family.categorical for family in design.families]
+        acts[len(design.terms) * shape.width :] &= design.has_residual | categorical
+        acts = acts[:, members]
         for chosen in np.unique(acts, axis=1).T:
             whom = some(
                 repr(traits[t])
@@ -118,4 +122,7 @@ def _explain(confounded: list[str], design: Design, whom: str) -> str:
         cause = "they group the records in the same way"
     else:
         cause = "the data have too few kinds of relatives and groups for so many terms"
+    optional = any(family.observed == "by density" for family in design.families)
+    if "residual" in confounded and (optional or design.error_variances is not None):
+        cause += ". With counts or known error variances, --no-residual leaves the residual out"
     return f"The terms {listed} cannot be told apart in the records of {whom}: {cause}."

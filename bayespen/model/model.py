@@ -34,7 +34,14 @@ from bayespen.model.individuals import (
 )
 from bayespen.model.notes import Notes
 from bayespen.model.records import check_traits, note_repeats, select
-from bayespen.model.responses import ResponseFamily, check_values, with_ranks
+from bayespen.model.response_data import (
+    check_variances_left,
+    observation,
+    settled,
+    with_values,
+    written_back,
+)
+from bayespen.model.responses import ResponseFamily
 from bayespen.model.specification import Legendre, Random, Related, Settings, as_relationship
 from bayespen.model.terms import (
     check_classes,
@@ -88,14 +95,24 @@ class Model(Frozen):
     residual_by
         A column, each of whose levels gets a residual matrix of its own.
     response
-        The traits that are not normal, each as ``"binary"``, ``"ordinal"``, ``"poisson"`` or the
-        list of its categories from low to high. Such a model has a posterior, but no REML fit.
+        The traits that are not normal, each as ``"binary"``, ``"ordinal"``, the list of its
+        categories from low to high, ``"binomial:TRIALS"``, ``"poisson"``, ``"poisson:EXPOSURE"``,
+        ``"hurdle"``, ``"censored"`` or ``"censored:MARKS"``. The capitals stand for columns. A
+        hurdle on ``eggs`` gives the two traits ``eggs[any]`` and ``eggs[count]``.
     individual
         With ``family``, the column that names each member, where members have repeated records.
         A random term with a heading such as ``offspring`` or ``animal`` is taken for it.
     shared
         A formula of further fixed effects, each of which has one coefficient for all traits. It
         suits traits in the same units, such as one measurement at several ages.
+    link
+        ``"logit"`` for each binary, ordinal or binomial trait that is not to have the probit link.
+    error_variance
+        For each normal trait that has one, the column with the known variance of each record's
+        error, such as a squared standard error. It is on top of the residual, whatever the weight.
+    residual
+        False, or a list of the only traits that keep their normal residual. Counts, proportions,
+        logit categories and traits with known error variances can do without.
 
     Attributes
     ----------
@@ -135,6 +152,9 @@ class Model(Frozen):
         response: Mapping[str, str | Sequence[str | float] | ResponseFamily] | None = None,
         individual: str | None = None,
         shared: str | None = None,
+        link: Mapping[str, str] | None = None,
+        error_variance: Mapping[str, str] | None = None,
+        residual: bool | str | Sequence[str] = True,
     ) -> None:
         notes = Notes()
         given: dict[str, Any] = {
@@ -147,6 +167,7 @@ class Model(Frozen):
         given |= {"permanent": permanent, "family": family, "missing": missing}
         given |= {"regression": regression, "residual_by": residual_by, "response": response}
         given |= {"individual": individual, "shared": shared}
+        given |= {"link": link, "error_variance": error_variance, "residual": residual}
         frame, settings, rows = load(data, given, notes)
         # A saved model is rebuilt as it was, whatever this release would make of its records.
         new = not frame.attrs.get(SAVED)
@@ -156,7 +177,7 @@ class Model(Frozen):
                 "A pedigree or relationship matrix needs id (--id): its column in the data."
             )
         settings = with_dominance(settings, related)
-        typed = typed_columns(
+        typed, sizes = typed_columns(
             frame, settings, None if related is None else related.ids, rows, notes
         )
         if new:
@@ -164,7 +185,7 @@ class Model(Frozen):
             typed = without_copies(typed, settings, related is not None, notes)
         records, used, covering, left_out = select(typed, settings, related, rows, notes)
         settings, related = with_range(records, settings, rows[used], notes), covering[0]
-        records, responses = with_ranks(records, settings.traits, settings.responses, notes)
+        records, settings, responses = settled(records, settings, sizes[used], notes)
         y = records[list(settings.traits)].to_numpy(float)
         check_traits(y, settings.traits, notes)
         terms = random_terms(records, settings, covering, notes)
@@ -199,10 +220,14 @@ class Model(Frozen):
             shape,
             responses,
             tied,
+            **observation(records, settings, sizes[used]),
         )
+        check_variances_left(design, settings)
         note_separation(records, settings, responses, notes)
         check_identifiable(design, groups, settings.traits, _term_names(design, levels), notes)
-        note_values(records, settings, design, groups, rows[used], notes)
+        covariates = {name for formula in settings.all_formulas for name in formula.columns}
+        beside = [name for name in settings.beside if name not in covariates]
+        note_values(records.drop(columns=beside), settings, design, groups, rows[used], notes)
         note_sexes(frame, typed.get(settings.id), settings, related, notes)
         animal = related is not None and settings.family is None
         note_stacking(frame if used.all() else frame[used], records, settings, animal, notes)
@@ -262,13 +287,7 @@ class Model(Frozen):
     @property
     def records(self) -> pd.DataFrame:
         """A copy of the rows and columns used, in the order of ``design.y``."""
-        records = self._records.copy()
-        records[list(self.traits)] = self.design.y
-        for trait, response in zip(self.traits, self.design.responses, strict=False):
-            if response.categorical:
-                ranks = records[trait].fillna(-1).astype(int)
-                records[trait] = pd.Categorical.from_codes(ranks, response.labels, ordered=True)
-        return records
+        return written_back(self._records, self.design, self.traits)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -289,15 +308,17 @@ class Model(Frozen):
         )
 
     def with_values(self, y: Array) -> "Model":
-        """Return the model with other values of the traits, and the same cells missing."""
+        """Return the model with other values of the traits, and the same cells missing.
+
+        Categories are given as ranks from 0. A censored trait is cut at its records' limits. The
+        count of a hurdle is kept wherever the new values say that there are any.
+        """
         values = np.asarray(y, dtype=float)
         if values.shape != self.design.y.shape:
             raise InputError(f"Expected values of shape {self.design.y.shape}, not {values.shape}.")
-        gaps = np.isnan(self.design.y)
-        if not (gaps | np.isfinite(values)).all():
-            raise InputError("The new values must be finite wherever the model has a record.")
-        design = replace(self.design, y=np.ascontiguousarray(np.where(gaps, np.nan, values)))
-        check_values(design.y, self.traits, design.responses)
+        design = with_values(self.design, values, self._records, self._settings)
+        if design.hurdles:
+            design = replace(design, active=_estimable(design))
         return self._changed(design=design)
 
     def subset(self, mask: ArrayLike) -> "Model":
@@ -311,11 +332,10 @@ class Model(Frozen):
         except IndexError as error:
             raise InputError(f"The mask does not fit the records: {error}.") from None
         part = design.on(rows)
-        y, x = part.y, part.x
-        for trait, empty in zip(self.traits, np.isnan(y).all(axis=0), strict=True):
+        for trait, empty in zip(self.traits, np.isnan(part.y).all(axis=0), strict=True):
             if empty:
                 raise InputError(f"Trait {trait!r} has no records in the subset.")
-        active, _ = full_rank(x, design.active.cumsum(axis=0) * design.active, y, design.shared)
+        active = _estimable(part)
         part = replace(part, active=active)
         outside = self._left_out.get("not in the subset", 0) + self.n_records - len(set(rows))
         lost = dropped_names(self.fixed_columns, design.active & ~active, self.traits)
@@ -360,6 +380,12 @@ def check_model(model: object) -> None:
     """Refuse anything but a `Model`."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a bayespen Model, not {type(model).__name__}.")
+
+
+def _estimable(design: Design) -> Array:
+    """Return `Design.active` without the fixed effects that its records cannot estimate."""
+    wanted = design.active.cumsum(axis=0) * design.active
+    return full_rank(design.x, wanted, design.y, design.shared)[0]
 
 
 def _term_names(design: Design, levels: list[str]) -> tuple[str, ...]:

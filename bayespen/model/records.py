@@ -76,17 +76,9 @@ def select(
             )
             frame = frame.assign(**{dams: filled})
 
-    shared = [
-        settings.id,
-        settings.individual,
-        settings.weights,
-        settings.residual_by,
-        *settings.along,
-    ]
+    needs = [settings.needed_by(trait) for trait in traits]
     for name in frame.columns:
-        acted = {t for term in settings.further if name in term.columns for t in term.traits}
-        acted |= set(settings.traits_of("maternal") if name == settings.maternal else ())
-        users = [name in shared or t in acted or name in settings.fixed_of(t) for t in traits]
+        users = [name in needed for needed in needs]
         gaps = frame[name].isna().to_numpy()
         if any(users) and gaps.any() and (size := leave_out(gaps, f"no {name}", users)):
             whom = "" if all(users) else f" for {some(np.array(traits)[users])}"

@@ -6,55 +6,24 @@ density Poisson(y | exp(latent)). `ResponseFamily` is the protocol.
 """
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, gammaln, logit, ndtr, ndtri
+from scipy.special import expit, exprel, gammaln, lambertw, logit, ndtr, ndtri
 
 from bayespen.arrays import Array
-from bayespen.errors import InputError, some, unknown
-from bayespen.model.columns import ANSWERS, as_factor, as_numbers, as_trait
+from bayespen.errors import InputError, some
+from bayespen.model.categories import as_categories, spelt_numbers
+from bayespen.model.columns import as_numbers, as_trait
 from bayespen.model.notes import Notes, Rows
-from bayespen.relationship.labels import encode, find_column, fold
 
 OBSERVED = ("exactly", "by density", "by interval")
 LOGISTIC_VARIANCE = math.pi**2 / 3.0
-_MOST_CATEGORIES = 30
 # Beyond this a count's own noise is lost in the rounding of its log likelihood.
 _LARGEST_COUNT = 1e9
-# Words whose order is plain, from low to high.
-_ORDERS = (
-    *ANSWERS,
-    ("negative", "positive"),
-    ("neg", "pos"),
-    ("dead", "alive"),
-    ("died", "survived"),
-    ("healthy", "sick"),
-    ("healthy", "diseased"),
-    ("control", "case"),
-    ("controls", "cases"),
-    ("unaffected", "affected"),
-    ("uninfected", "infected"),
-    ("normal", "abnormal"),
-    ("fail", "pass"),
-    ("failure", "success"),
-    ("-", "+/-", "+", "++", "+++", "++++"),
-    ("vl", "l", "m", "h", "vh"),
-    ("xs", "s", "m", "l", "xl"),
-    ("lo", "med", "hi"),
-    ("none", "low", "med", "high"),
-    ("low", "intermediate", "high"),
-    ("none", "verylow", "low", "medium", "high", "veryhigh"),
-    ("low", "mid", "high"),
-    ("low", "moderate", "high"),
-    ("small", "medium", "large"),
-    ("none", "mild", "moderate", "severe"),
-    ("poor", "fair", "good", "verygood", "excellent"),
-)
 
 
 @dataclass(frozen=True)
@@ -62,8 +31,8 @@ class ResponseFamily:
     """The distribution of a record y, given its latent value.
 
     To define one, subclass this as a frozen dataclass, and write `log_density` and `moments`. Write
-    `invalid` too if some numbers cannot be records. Then pass an instance in ``response`` to
-    `Model`.
+    `invalid` too if some numbers cannot be records, and `draw` if you want to simulate. Then pass
+    an instance in ``response`` to `Model`.
 
     Examples
     --------
@@ -78,9 +47,8 @@ class ResponseFamily:
 
     # One of `OBSERVED`: what a record tells of its latent value.
     observed: ClassVar[str] = "by density"
-    # What the records must be, and the link, as messages and a paper's methods put them.
+    # What the records must be, as messages put it.
     takes: ClassVar[str] = "only the values that its family allows"
-    link: ClassVar[str] = "a normal residual on its latent scale"
 
     def log_density(self, y: float, latent: float) -> tuple[float, float]:
         """Return log p(y | latent), less any `log_constant`, and its derivative by ``latent``.
@@ -100,9 +68,21 @@ class ResponseFamily:
         """
         raise NotImplementedError
 
-    def sized(self, size: Array) -> Self:
-        """Return the family for records with these trials, exposures or other `Sized.size`."""
+    def draw(self, latent: Array, rng: np.random.Generator, cuts: Array) -> Array:
+        """Return a random record for each latent value, which includes its normal residual.
+
+        The last axis runs over the records. ``cuts`` is as in `bounds`.
+        """
+        raise InputError(f"To simulate records, the response family {self} needs a method draw.")
+
+    def sized(self, size: Array | float, y: Array | None = None) -> Self:
+        """Return the family for records ``y`` with these trials or other `Sized.size`."""
         return self
+
+    @property
+    def link(self) -> str:
+        """The link, as a paper's methods put it."""
+        return "a normal latent value"
 
     @property
     def link_variance(self) -> float:
@@ -144,22 +124,22 @@ class ResponseFamily:
         Villemereuil et al. 2016). ``means`` is draws × records of the fixed effects' sums,
         ``variance`` is the latent phenotypic σ², and ``cuts`` is draws × thresholds.
         """
-        nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+        own = np.maximum(variance - self.link_variance, 1e-12 * variance)
         # By Stein's lemma, σE[dμ/d latent] = E[zμ].
         slope, first, second = np.zeros((3, *means.shape))
-        for z, mass in zip(nodes, masses / masses.sum(), strict=True):
-            mean, within = self.moments(means + z * np.sqrt(variance[:, None]))
+        for z, mass in _normal_nodes():
+            mean, within = self.moments(means + z * np.sqrt(own[:, None]))
             slope += mass * z * mean
             first += mass * mean
             second += mass * (mean**2 + within)
-        return slope.mean(axis=1) ** 2 / (second - first**2).mean(axis=1)
+        return variance / own * slope.mean(axis=1) ** 2 / (second - first**2).mean(axis=1)
 
     def read(
         self, column: pd.Series, missing: Sequence[float | str], rows: Rows, notes: Notes
     ) -> Any:
         """Return a column's records, checked."""
         values = as_numbers(column, missing, rows)
-        if (wrong := _marked(self, values)).size:
+        if (wrong := np.flatnonzero(self.invalid(values) & ~np.isnan(values))).size:
             raise InputError(
                 f"Trait {column.name!r} is {self}, so it takes {self.takes}: "
                 f"{rows.values(values, wrong)}. Declare a code for missing values with missing "
@@ -189,27 +169,30 @@ class ResponseFamily:
     @property
     def scores(self) -> Array:
         """The categories as numbers: their own, or else their ranks."""
-        numbers = _numbers(self.labels)
+        numbers = spelt_numbers(self.labels)
         return np.arange(len(self.labels), dtype=float) if numbers is None else numbers
 
     @property
     def stated(self) -> Any:
         """The value in ``response`` that makes this family."""
-        return list(self.labels) or (self.kind if type(self) in _FAMILIES.values() else self)
+        if type(self) not in FAMILIES.values():
+            return self
+        return list(self.labels) or ":".join(filter(None, [self.kind, getattr(self, "column", "")]))
 
     def __str__(self) -> str:
-        return written(self.kind, self.labels)
+        return written(self.kind, self.labels, getattr(self, "logit", False))
 
 
-def written(kind: str, labels: Sequence[str]) -> str:
-    """Return a family's name, with any categories: ``binary (no < yes)``."""
-    return kind + f" ({' < '.join(labels)})" * bool(labels)
+def written(kind: str, labels: Sequence[str], logit: bool = False) -> str:
+    """Return a family's name, with any categories and link: ``binary (no < yes, logit)``."""
+    details = ", ".join(filter(None, [" < ".join(labels), "logit" * logit]))
+    return kind + f" ({details})" * bool(details)
 
 
-def _marked(family: ResponseFamily, values: Array) -> Array:
-    """Return the places of the invalid values."""
-    seen = np.flatnonzero(~np.isnan(values))
-    return seen[family.invalid(values[seen])]
+def _normal_nodes() -> Iterator[tuple[float, float]]:
+    """Return the points and masses of Gauss–Hermite quadrature over a standard normal."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+    return zip(nodes, masses / masses.sum(), strict=True)
 
 
 @dataclass(frozen=True)
@@ -218,7 +201,15 @@ class Normal(ResponseFamily):
 
     kind, observed = "normal", "exactly"
 
-    def log_constant(self, y: Array) -> float:
+    def moments(self, latent: Array) -> tuple[Array, Array]:
+        """Return the latent value, and no further variance."""
+        return latent, np.zeros_like(latent)
+
+    def draw(self, latent: Array, rng: np.random.Generator, cuts: Array) -> Array:
+        """Return the latent values."""
+        return latent
+
+    def log_constant(self, y: Array) -> Array | float:
         """Return −½ log 2π."""
         return -0.5 * math.log(2.0 * math.pi)
 
@@ -242,22 +233,39 @@ class Sized(ResponseFamily):
     """A family whose every record comes with a second number, its *size*, from ``column``.
 
     `log_density` takes the size as a third argument. The methods on arrays find it in ``size``.
+    In `Design.responses` that is the `typical` one; `Design.records_of` gives each record's.
     """
 
     column: str | None = field(default=None, kw_only=True)
     size: Any = field(default=1.0, kw_only=True, compare=False, repr=False)
 
-    def sized(self, size: Array) -> Self:
+    # What the sizes are called, and what they must be.
+    size_name: ClassVar[str] = "sizes"
+    size_takes: ClassVar[str] = "positive"
+
+    def sized(self, size: Array | float, y: Array | None = None) -> Self:
         """Return the family for records of these sizes."""
         return replace(self, size=size)
+
+    def invalid_size(self, size: Array) -> Array:
+        """Mark the numbers that cannot be sizes."""
+        return size <= 0.0
+
+    @property
+    def typical(self) -> float:
+        """The size to which the observed scale refers: the mean."""
+        return float(np.mean(self.size))
+
+    def observed_share(self, means: Array, variance: Array, cuts: Array) -> Array:
+        """Return it for records of the `typical` size."""
+        return ResponseFamily.observed_share(self.sized(self.typical), means, variance, cuts)
 
 
 @dataclass(frozen=True)
 class Poisson(Sized):
     """A count, with the mean size × exp(latent). The size is its exposure."""
 
-    kind, link = "poisson", "a log link and a normal residual"
-    takes = "whole numbers from 0"
+    kind, takes, size_name = "poisson", "whole numbers from 0", "exposures"
 
     def log_density(self, y: float, latent: float, size: float = 1.0) -> tuple[float, float]:
         """Return y latent − size × exp(latent), and its derivative."""
@@ -267,6 +275,18 @@ class Poisson(Sized):
     def moments(self, latent: Array) -> tuple[Array, Array]:
         """Return the mean twice."""
         return (self.size * np.exp(latent),) * 2
+
+    def draw(self, latent: Array, rng: np.random.Generator, cuts: Array) -> Array:
+        """Return Poisson counts."""
+        return 1.0 * rng.poisson(self._rate(latent))
+
+    def _rate(self, latent: Array) -> Array:
+        return np.exp(np.minimum(latent + np.log(self.size), math.log(_LARGEST_COUNT / 2.0)))
+
+    @property
+    def link(self) -> str:
+        """The link, as a paper's methods put it."""
+        return "a log link" + f" and the exposure {self.column}" * bool(self.column)
 
     def invalid(self, y: Array) -> Array:
         """Mark negative and fractional values."""
@@ -289,7 +309,7 @@ class Poisson(Sized):
 
     def observed_share(self, means: Array, variance: Array, cuts: Array) -> Array:
         """Return it in closed form."""
-        rates = np.exp(means + 0.5 * variance[:, None])
+        rates = self.typical * np.exp(means + 0.5 * variance[:, None])
         total = rates.mean(axis=1) + (rates**2).mean(axis=1) * np.expm1(variance)
         return rates.mean(axis=1) ** 2 * variance / total
 
@@ -308,7 +328,8 @@ class Poisson(Sized):
 
     def notes(self, trait: str) -> list[str]:
         """Say what the scale of a trait's results is."""
-        return [f"Trait {trait!r} is a count. Its results are of the log of its Poisson mean."]
+        mean = "its Poisson mean" + f" for one unit of {self.column!r}" * bool(self.column)
+        return [f"Trait {trait!r} is a count. Its results are of the log of {mean}."]
 
 
 @dataclass(frozen=True)
@@ -327,8 +348,25 @@ class PositivePoisson(Poisson):
     def moments(self, latent: Array) -> tuple[Array, Array]:
         """Return those of the truncated distribution."""
         rate = self.size * np.exp(latent)
-        mean = rate / -np.expm1(-rate)
-        return mean, mean * (1.0 + rate - mean)
+        mean = 1.0 / exprel(-rate)
+        return mean, mean * (1.0 + (rate - mean))
+
+    def draw(self, latent: Array, rng: np.random.Generator, cuts: Array) -> Array:
+        """Draw the time of a first event, given that there is one, and count those after it."""
+        rate = self._rate(latent)
+        first = -np.log1p(rng.random(rate.shape) * np.expm1(-rate))
+        return 1.0 + rng.poisson(np.maximum(rate - first, 0.0))
+
+    def approximation(self, y: Array) -> tuple[Array, Array]:
+        """Return the mode and the curvature there. A count of 1 has neither."""
+        rate = _untruncated(np.maximum(y, 2.0))
+        return np.log(rate / self.size), (y > 1.0) * y * (1.0 + (rate - y))
+
+    def start(self, y: Array) -> tuple[float, float]:
+        """Match the mean of the counts, and roughly their variance."""
+        mean, variance = super().start(y)
+        typical = max(y.mean(), 1.01)
+        return mean + np.log(_untruncated(typical) / typical), variance
 
     def invalid(self, y: Array) -> Array:
         """Mark zeros too."""
@@ -336,7 +374,16 @@ class PositivePoisson(Poisson):
 
     def observed_share(self, means: Array, variance: Array, cuts: Array) -> Array:
         """Return it by quadrature."""
-        return ResponseFamily.observed_share(self, means, variance, cuts)
+        return Sized.observed_share(self, means, variance, cuts)
+
+    def notes(self, trait: str) -> list[str]:
+        """Say what the scale of a trait's results is."""
+        return [f"{note[:-1]}, before zeros are left out." for note in super().notes(trait)]
+
+
+def _untruncated(mean: Any) -> Any:
+    """Solve rate/(1 − exp(−rate)) = mean."""
+    return mean + lambertw(-mean * np.exp(-mean)).real
 
 
 @dataclass(frozen=True)
@@ -346,6 +393,7 @@ class Binomial(Sized):
     logit: bool = False
 
     kind, takes = "binomial", "whole numbers from 0 to its trials"
+    size_name, size_takes = "trials", "whole numbers from 1"
 
     def log_density(self, y: float, latent: float, size: float = 1.0) -> tuple[float, float]:
         """Return y log p + (size − y) log(1 − p), and its derivative."""
@@ -371,6 +419,28 @@ class Binomial(Sized):
         share = (expit if self.logit else ndtr)(latent)
         return self.size * share, self.size * share * (1.0 - share)
 
+    def draw(self, latent: Array, rng: np.random.Generator, cuts: Array) -> Array:
+        """Return binomial counts."""
+        return 1.0 * rng.binomial(
+            np.asarray(self.size, int), (expit if self.logit else ndtr)(latent)
+        )
+
+    def invalid_size(self, size: Array) -> Array:
+        """Mark fractions too."""
+        return (size <= 0.0) | (size % 1.0 > 0.0)
+
+    @property
+    def typical(self) -> float:
+        """The harmonic mean of the trials, at which a proportion has its average variance."""
+        return float(1.0 / np.mean(1.0 / self.size))
+
+    def approximation(self, y: Array) -> tuple[Array, Array]:
+        """Return the mode and the curvature there. All or none of the trials have neither."""
+        share = np.clip(y, 0.5, self.size - 0.5) / self.size
+        mode, spread = (logit if self.logit else ndtri)(share), share * (1.0 - share)
+        slope = spread if self.logit else np.exp(-0.5 * mode**2) / np.sqrt(2.0 * np.pi)
+        return mode, ((y > 0.0) & (y < self.size)) * self.size * slope**2 / spread
+
     def invalid(self, y: Array) -> Array:
         """Mark values that are negative, fractional or more than the trials."""
         return (y < 0.0) | (y % 1.0 > 0.0) | (y > self.size)
@@ -389,20 +459,90 @@ class Binomial(Sized):
         """The variance between the liabilities of one record's trials."""
         return LOGISTIC_VARIANCE if self.logit else 1.0
 
+    @property
+    def link(self) -> str:
+        """The link, as a paper's methods put it."""
+        return f"a {'logit' if self.logit else 'probit'} link and the trials in {self.column}"
+
+    def read(
+        self, column: pd.Series, missing: Sequence[float | str], rows: Rows, notes: Notes
+    ) -> Array:
+        """Return a column of successes as floats."""
+        values = as_numbers(column, missing, rows)
+        if (over := np.flatnonzero(values > self.size)).size:
+            each = (f"{values[i]:g} of {self.size[i]:g} in {rows.name(i)}" for i in over)
+            raise InputError(
+                f"Trait {column.name!r} has more successes than the trials in {self.column!r}: "
+                f"{some(each, 5)}. The trials are the successes and the failures together."
+            )
+        return super().read(column, missing, rows, notes)
+
+    def notes(self, trait: str) -> list[str]:
+        """Say what the scale of a trait's results is."""
+        scale, own = ("log odds", "π²/3") if self.logit else ("probit", "1")
+        return [
+            f"Trait {trait!r} counts successes out of {self.column!r}. Its results are of the "
+            f"{scale} of one trial, and its residual variance includes the {own} between trials."
+        ]
+
 
 @dataclass(frozen=True)
-class Censored(Sized):
-    """A normal trait. Its value is above the record where the size is 1, and below it where −1."""
+class Censored(Normal, Sized):
+    """A normal trait. Its value is above the record where the size is 1, and below it where −1.
+
+    ``limits`` are the lowest and the highest value that each record could have shown.
+    """
+
+    limits: Any = field(default=(-np.inf, np.inf), kw_only=True, compare=False, repr=False)
 
     kind, observed = "censored", "by interval"
+    size_name = "marks of censoring"
+
+    def sized(self, size: Array | float, y: Array | None = None) -> Self:
+        """Return the family for these sides of censoring, with the limits that ``y`` shows."""
+        if y is None:
+            return replace(self, size=size)
+        return replace(self, size=size, limits=(-_ceilings(-y, -size), _ceilings(y, size)))
 
     def bounds(self, y: Array, cuts: Array) -> tuple[Array, Array]:
         """Return the record as one end, or as both."""
         return np.where(self.size < 0.0, -np.inf, y), np.where(self.size > 0.0, np.inf, y)
 
+    def draw(self, latent: Array, rng: np.random.Generator, cuts: Array) -> Array:
+        """Return the latent values, cut at their ``limits``."""
+        return np.clip(latent, *self.limits)
+
+    @property
+    def link(self) -> str:
+        """The distribution, as a paper's methods put it."""
+        return "a normal distribution before censoring"
+
+    def sides(self, y: Array) -> Array:
+        """Return 1 for values that reach their upper limit, −1 for the lower, and otherwise 0."""
+        return 1.0 * (y >= self.limits[1]) - (y <= self.limits[0])
+
+    def log_constant(self, y: Array) -> Array:
+        """Return that of the normal density for exact values, and 0 for the others."""
+        return super().log_constant(y) * (self.size == 0.0)
+
     def start(self, y: Array) -> tuple[float, float]:
         """Take the records as they stand."""
         return y.mean(), y.var()
+
+    def notes(self, trait: str) -> list[str]:
+        """Say what the scale of a trait's results is."""
+        return [f"Trait {trait!r} is censored. Its results are of the values before censoring."]
+
+
+def _ceilings(y: Array, side: Array | float) -> Array:
+    """Return the value at which each record was, or would have been, cut from above.
+
+    An uncut record has the limit of the cut ones, if they share one that no record exceeds.
+    """
+    cut = np.broadcast_to(side > 0.0, y.shape)
+    common = y.max() if cut.any() and (y[cut] == y.max()).all() else np.inf
+    # A death on the last day of a trial is an exact value, so its limit lies just beyond.
+    return np.where(cut, y, np.maximum(common, np.nextafter(y, np.inf)))
 
 
 @dataclass(frozen=True)
@@ -416,7 +556,7 @@ class Ordered(ResponseFamily):
     logit: bool = False
 
     kind, observed = "ordinal", "by interval"
-    takes, link = Poisson.takes, "a probit link and a residual variance of 1"
+    takes = Poisson.takes
 
     def invalid(self, y: Array) -> Array:
         """Mark values that are not ranks."""
@@ -425,6 +565,16 @@ class Ordered(ResponseFamily):
     def bounds(self, y: Array, cuts: Array) -> tuple[Array, Array]:
         """Return the thresholds on either side of each category."""
         return cuts[y.astype(int)], cuts[y.astype(int) + 1]
+
+    def draw(self, latent: Array, rng: np.random.Generator, cuts: Array) -> Array:
+        """Return the rank of each liability's category."""
+        liability = latent + rng.logistic(size=latent.shape) if self.logit else latent
+        return 1.0 * np.searchsorted(cuts[1 : len(self.labels)], liability)
+
+    @property
+    def link(self) -> str:
+        """The link, as a paper's methods put it."""
+        return "a logit link" if self.logit else "a probit link and a residual variance of 1"
 
     @property
     def link_variance(self) -> float:
@@ -438,35 +588,46 @@ class Ordered(ResponseFamily):
 
     def start(self, y: Array) -> tuple[float, float]:
         """Match the share of the lowest category."""
-        return -ndtri((np.sum(y == 0.0) + 0.5) / (len(y) + 1.0)), 1.0
+        share = (np.sum(y == 0.0) + 0.5) / (len(y) + 1.0)
+        return -(logit if self.logit else ndtri)(share), 1.0
 
     def observed_share(self, means: Array, variance: Array, cuts: Array) -> Array:
-        """Return it in closed form, for the `scores`."""
+        """Return it for the `scores`."""
         scores = self.scores - self.scores[0]
         slope, first, second = np.zeros((3, *means.shape))
         for k in range(1, len(scores)):
-            beyond = (means - cuts[:, k, None]) / np.sqrt(variance[:, None])
-            slope += (scores[k] - scores[k - 1]) * np.exp(-0.5 * beyond**2) / np.sqrt(2.0 * np.pi)
-            first += (scores[k] - scores[k - 1]) * (share := ndtr(beyond))
+            share, density = self._above(means - cuts[:, k, None], variance[:, None])
+            slope += (scores[k] - scores[k - 1]) * density
+            first += (scores[k] - scores[k - 1]) * share
             second += (scores[k] ** 2 - scores[k - 1] ** 2) * share
-        return slope.mean(axis=1) ** 2 / (second - first**2).mean(axis=1)
+        return variance * slope.mean(axis=1) ** 2 / (second - first**2).mean(axis=1)
+
+    def _above(self, means: Array, variance: Array) -> tuple[Array, Array]:
+        """Return the chance that a liability is above 0, and its derivative by the mean."""
+        if not self.logit:
+            density = np.exp(-0.5 * means**2 / variance) / np.sqrt(2.0 * np.pi * variance)
+            return ndtr(means / np.sqrt(variance)), density
+        spread = np.sqrt(np.maximum(variance - LOGISTIC_VARIANCE, 0.0))
+        share, density = np.zeros((2, *means.shape))
+        for z, mass in _normal_nodes():
+            own = expit(means + z * spread)
+            share += mass * own
+            density += mass * own * (1.0 - own)
+        return share, density
 
     def read(
         self, column: pd.Series, missing: Sequence[float | str], rows: Rows, notes: Notes
     ) -> pd.Categorical:
         """Return the categories, from low to high."""
-        return _as_categories(column, self, missing, rows, notes)
+        return as_categories(column, self.kind, self.labels, missing, rows, notes)
 
     def notes(self, trait: str) -> list[str]:
         """Say what the scale of a trait's results is."""
-        return [
-            f"Trait {trait!r} is {self}. Its results are of a normal liability, whose residual "
-            "variance is 1 and whose first threshold is 0.",
-            "A liability's variances grow without bound as its heritability nears 1, so their "
-            "means are unsteady. All but heritabilities, correlations and canonical eigenvalues "
-            "are therefore given as the median, with half the width of the central 68% as their "
-            "SD.",
-        ]
+        scale = "a normal liability, whose residual variance is 1 and"
+        if self.logit:
+            scale = "the log odds, as a liability whose residual variance includes π²/3 and"
+        scale += " whose first threshold is 0"
+        return [f"Trait {trait!r} is {self}. Its results are of {scale}."]
 
 
 @dataclass(frozen=True)
@@ -476,176 +637,7 @@ class Binary(Ordered):
     kind = "binary"
 
 
-_FAMILIES = {family.kind: family for family in (Normal, Binary, Ordered, Poisson)}
-KINDS = tuple(_FAMILIES)
-
-
-def _numbers(labels: Sequence[str]) -> Array | None:
-    values = pd.to_numeric(pd.Series([text.replace(",", ".") for text in labels]), errors="coerce")
-    return values.to_numpy(float) if values.notna().all() else None
-
-
-def _label(given: Any) -> str:
-    """Tidy a declared category as a column's labels are, except that it cannot be missing."""
-    return next(iter(encode([given])[1]), str(given).strip())
-
-
-def _stated(trait: str, given: Any) -> ResponseFamily:
-    if isinstance(given, ResponseFamily):
-        for name in ("log_density", "moments") * (given.observed == "by density"):
-            if getattr(type(given), name) is getattr(ResponseFamily, name):
-                raise InputError(f"The response family of {trait!r}, {given}, needs a {name}.")
-        return given
-    if isinstance(given, str):
-        name, _, rest = given.partition(":")
-        if fold(name) not in KINDS:
-            raise unknown("kind of response", name, KINDS)
-        kind, given = fold(name), rest.split(",") if rest else []
-    elif isinstance(given, Sequence) and len(given):
-        kind = "binary" if len(given) == 2 else "ordinal"
-    else:
-        raise InputError(
-            f"The response of {trait!r} is one of {some(KINDS)}, or its categories, or an "
-            "instance of a ResponseFamily."
-        )
-    response = _FAMILIES[kind]()
-    if isinstance(response, Ordered):
-        response = replace(response, labels=tuple(map(_label, given)))
-    size = len({label.casefold() for label in response.labels})
-    if given and not (response.categorical and size == len(given) > 1 and all(response.labels)):
-        raise InputError(
-            f"Only a binary or ordinal response has categories, and they must be two or more that "
-            f"differ. {trait!r} was given {some(map(repr, given))}."
-        )
-    return response
-
-
-def stated_responses(given: Any, traits: tuple[str, ...]) -> dict[str, ResponseFamily]:
-    """Check the argument ``response`` of a model, and return the traits that are not normal."""
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        raise InputError(f'response is a dict by trait, such as {{"{traits[0]}": "binary"}}.')
-    named = {find_column(name, traits, "the traits"): kind for name, kind in given.items()}
-    found = {trait: _stated(trait, named[trait]) for trait in traits if trait in named}
-    return {trait: own for trait, own in found.items() if own.kind != "normal"}
-
-
-def _in_order(labels: list[str], kind: str, name: object, notes: Notes) -> list[str]:
-    """Order labels that come sorted as numbers or as text."""
-    words = [fold(label).translate({0x2212: "-", 0x2013: "-", 0xB1: "+/-"}) for label in labels]
-    words = [word.replace("-", "") if re.search(r"\w", word) else word for word in words]
-    parts = [re.fullmatch(r"(\D*)(\d+)", word) for word in words]
-    orders = [order for order in _ORDERS if set(words) <= set(order)]
-    sorts = {tuple(np.argsort([order.index(word) for word in words])) for order in orders}
-    # L and M alone could be low and medium, or large and medium.
-    ranks = [orders[0].index(word) for word in words] if len(sorts) == 1 else None
-    if ranks is None and all(parts) and len({part[1] for part in parts if part}) == 1:
-        ranks = [int(part[2]) for part in parts if part]
-    if _numbers(labels) is None and ranks is not None:
-        return [labels[i] for i in np.argsort(ranks, kind="stable")]
-    letters = all(len(word) == 1 and word.isalpha() for word in words)
-    if len(labels) < 2 or _numbers(labels) is not None or (kind == "binary" and len(labels) > 2):
-        return labels
-    advice = (
-        f'List them from low to high, as in response={{"{name}": [...]}} or --response '
-        f"{name}={kind}:A,B{',C' * (len(labels) > 2)}."
-    )
-    if len(labels) > 2 and not letters:
-        raise InputError(
-            f"The categories of {name!r} have no plain order: {some(labels)}. {advice}"
-        )
-    notes.add(
-        f"The categories of {name!r} have no plain order, and were taken as in the alphabet: "
-        f"{' < '.join(labels)}. The wrong order can reverse its correlations. {advice}",
-        serious=True,
-    )
-    return labels
-
-
-def _as_categories(
-    column: pd.Series,
-    response: ResponseFamily,
-    missing: Sequence[float | str],
-    rows: Rows,
-    notes: Notes,
-) -> pd.Categorical:
-    """Return a binary or ordinal trait's categories, from low to high. Case does not count.
-
-    A declared category is never a missing value, however it is spelt.
-    """
-    factor, declared = as_factor(column), [label.casefold() for label in response.labels]
-    codes = [code if isinstance(code, str) else f"{code:.15g}" for code in missing]
-    codes = [code for code in codes if code.casefold() not in declared]
-    factor = factor.remove_categories(factor.categories.intersection(codes))
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    if not ordered:
-        factor = as_factor(pd.Series(factor.astype(object)))
-    keys = factor.categories.str.casefold()
-    labels = list(response.labels or factor.categories[~keys.duplicated()])
-    if not (ordered or response.labels):
-        labels = _in_order(labels, response.kind, column.name, notes)
-    known = pd.Index([label.casefold() for label in labels])
-    placed = np.append(known.get_indexer(keys), -1)[factor.codes]
-    if (strange := (placed < 0) & (factor.codes >= 0)).any():
-        raise InputError(
-            f"Trait {column.name!r} has {factor[strange.argmax()]!r} in {rows.first(strange)}, "
-            f"which is not among its categories: {some(labels)}."
-        )
-    gaps = (placed < 0) & column.notna().to_numpy()
-    placed[gaps] = known.get_indexer([str(value).strip().casefold() for value in column[gaps]])
-    return pd.Categorical.from_codes(placed, labels, ordered=True)
-
-
-def _check_size(trait: str, kind: str, sizes: pd.Series) -> None:
-    held = some(f"{label} ({size:,})" for label, size in sizes.items())
-    if len(sizes) < 2:
-        raise InputError(f"Trait {trait!r} has all its records in one category: {held}.")
-    if len(sizes) > (2 if kind == "binary" else _MOST_CATEGORIES):
-        other = "ordinal" if len(sizes) <= _MOST_CATEGORIES else "normal"
-        raise InputError(
-            f"Trait {trait!r} cannot be {kind}, as it has {len(sizes):,} categories: {held}. "
-            f"Declare any code for missing values with missing (--missing), or make it {other}."
-        )
-
-
-def _note_empty(trait: str, sizes: pd.Series, notes: Notes) -> None:
-    if empty := list(sizes.index[sizes == 0]):
-        notes.add(
-            f"Trait {trait!r} has empty categories: {some(empty)}. It is analysed with the others.",
-            serious=True,
-        )
-    numbers = _numbers(list(sizes.index))
-    if numbers is not None and len(numbers) > 2 and not (numbers % 1.0).any():
-        steps = np.abs(np.diff(numbers))
-        if (gaps := np.flatnonzero(steps > steps.min())).size:
-            ends = (f"{numbers[i]:g} and {numbers[i + 1]:g}" for i in gaps)
-            notes.add(
-                f"Trait {trait!r} has empty categories between {some(ends)}. It is analysed with "
-                "the others. If one of those is a code, declare it with missing (--missing).",
-                serious=True,
-            )
-
-
-def with_ranks(
-    records: pd.DataFrame, traits: tuple[str, ...], stated: dict[str, ResponseFamily], notes: Notes
-) -> tuple[pd.DataFrame, tuple[ResponseFamily, ...]]:
-    """Rank the categories that occur from 0; return each trait's response, if any is stated."""
-    found = dict(stated)
-    for trait, family in stated.items():
-        if not isinstance(family, Ordered):
-            continue
-        sizes = records[trait].value_counts(sort=False)
-        _check_size(trait, family.kind, sizes[sizes > 0])
-        _note_empty(trait, sizes, notes)
-        used = records[trait].cat.remove_unused_categories()
-        records = records.assign(**{trait: used.cat.codes.where(used.notna()).astype(float)})
-        found[trait] = replace(family, labels=tuple(used.cat.categories))
-    return records, tuple(found.get(trait, Normal()) for trait in traits if stated)
-
-
-def check_values(y: Array, traits: tuple[str, ...], responses: tuple[ResponseFamily, ...]) -> None:
-    """Refuse values that a trait's family does not allow."""
-    for trait, values, response in zip(traits, y.T, responses, strict=False):
-        if _marked(response, values).size:
-            raise InputError(f"Trait {trait!r} is {response}, so it takes {response.takes}.")
+FAMILIES = {
+    family.kind: family
+    for family in (Normal, Binary, Ordered, Binomial, Poisson, PositivePoisson, Censored)
+}

@@ -14,7 +14,14 @@ from bayespen.errors import InputError, some, unknown
 from bayespen.io.matrices import read_related
 from bayespen.io.source import PathLike
 from bayespen.model.fixed import Formula, parse
-from bayespen.model.responses import ResponseFamily, stated_responses
+from bayespen.model.response_settings import (
+    stated_error_variances,
+    stated_responses,
+    stated_traits,
+    traits_named,
+    without_residual,
+)
+from bayespen.model.responses import ResponseFamily
 from bayespen.relationship import Pedigree, RelationshipMatrix
 from bayespen.relationship.base import Relationship
 from bayespen.relationship.labels import find_column, fold
@@ -180,7 +187,7 @@ def _chosen(name: str, given: Any, traits: tuple[str, ...]) -> tuple[str, ...] |
     """Return the traits that a term was restricted to, in the model's order; None if it was not."""
     if given is None:
         return None
-    if not (chosen := {find_column(trait, traits, "the traits") for trait in listed(given)}):
+    if not (chosen := {trait for own in listed(given) for trait in traits_named(own, traits)}):
         raise InputError(f"The term {name!r} must act on at least one trait.")
     return tuple(trait for trait in traits if trait in chosen)
 
@@ -278,6 +285,28 @@ class Settings:
     # The traits of the maternal and of the permanent effects, where not all have them.
     restricted: dict[str, tuple[str, ...]] = field(default_factory=dict)
     shared: Formula | None = None
+    # The two traits that stand for each column with a hurdle: any or none, and the count.
+    hurdles: dict[str, tuple[str, str]] = field(default_factory=dict)
+    error_variances: dict[str, str] = field(default_factory=dict)
+    without_residual: tuple[str, ...] = ()
+
+    @property
+    def size_columns(self) -> dict[str, str]:
+        """The column of trials, exposures or marks of censoring, for each trait that has one."""
+        named = {trait: getattr(own, "column", None) for trait, own in self.responses.items()}
+        return {trait: column for trait, column in named.items() if column}
+
+    @property
+    def beside(self) -> list[str]:
+        """The columns that go with a trait's records: sizes and error variances."""
+        return list(dict.fromkeys([*self.size_columns.values(), *self.error_variances.values()]))
+
+    def needed_by(self, trait: str) -> set[str]:
+        """Return the columns without which a record of a trait is left out."""
+        needed = {self.id, self.individual, self.weights, self.residual_by, *self.along}
+        needed |= {name for term in self.further if trait in term.traits for name in term.columns}
+        needed |= {self.maternal} if trait in self.traits_of("maternal") else set()
+        return {name for name in (*needed, *self.fixed_of(trait)) if name is not None}
 
     @property
     def all_formulas(self) -> list[Formula]:
@@ -326,7 +355,15 @@ class Settings:
             Maternal(c, traits=self.restricted.get("maternal")) for c in listed(self.maternal)
         ]
         response = {trait: own.stated for trait, own in self.responses.items()}
-        optional = {"regression": self.regression, "residual_by": self.residual_by}
+        link = {t: "logit" for t, own in self.responses.items() if getattr(own, "logit", False)}
+        link = {t: name for t, name in link.items() if isinstance(response[t], str | list)}
+        for name, (first, second) in self.hurdles.items():
+            del response[first], response[second]
+            response[name] = ":".join(["hurdle", *listed(self.size_columns.get(second))])
+        optional: dict[str, Any] = {"regression": self.regression, "residual_by": self.residual_by}
+        optional |= {"link": link or None, "error_variance": dict(self.error_variances) or None}
+        if self.without_residual:
+            optional["residual"] = [t for t in self.traits if t not in self.without_residual]
         optional["individual"] = self.individual
         optional["shared"] = self.shared.text if self.shared else None
         return {
@@ -345,7 +382,7 @@ class Settings:
 
 def resolve(columns: list[str], where: str, **given: Any) -> Settings:
     """Check the arguments of `Model` against the columns of the data."""
-    traits = tuple(find_column(name, columns, where) for name in listed(given["traits"]))
+    traits, hurdles = stated_traits(listed(given["traits"]), given["response"], columns, where)
     identity = None if given["id"] is None else find_column(given["id"], columns, where)
     weights, by, individual = (
         _optional(kind, given[kind], columns, where)
@@ -387,7 +424,12 @@ def resolve(columns: list[str], where: str, **given: Any) -> Settings:
         *(name for term in further for name in term.columns),
     }
     others |= set(listed(individual))
-    named = [*traits, *listed(weights), *others | ({regression.column} if regression else set())]
+    named = [
+        *traits,
+        *hurdles,
+        *listed(weights),
+        *others | ({regression.column} if regression else set()),
+    ]
     if repeated := sorted({name for name in named if named.count(name) > 1}):
         raise InputError(
             f"A column can be named once among traits, id, random and weights: {some(repeated)}."
@@ -398,9 +440,19 @@ def resolve(columns: list[str], where: str, **given: Any) -> Settings:
     formulas = {trait: parse(texts.get(trait, "1"), columns, where) for trait in traits}
     shared = None if given["shared"] is None else parse(given["shared"], columns, where, "shared")
     for trait, formula in formulas.items():
-        if trait in formula.columns or (shared and trait in shared.columns):
+        own = {trait, *(name for name, pair in hurdles.items() if trait in pair)}
+        if own & {*formula.columns, *(shared.columns if shared else ())}:
             raise InputError(f"Trait {trait!r} cannot be among its own fixed effects.")
-    responses = stated_responses(given["response"], traits)
+    responses = stated_responses(given["response"], given["link"], traits, hurdles, columns, where)
+    known = stated_error_variances(given["error_variance"], traits, responses, columns, where)
+    kept = given["residual"]
+    kept = bool(kept) if isinstance(kept, Integral | np.bool_) else kept is None or listed(kept)
+    bare = without_residual(kept, traits, hurdles, responses, known)
+    if bare and (by or (weights and bare == traits)):
+        raise InputError(
+            f"{'residual_by' if by else 'weights'} acts on the residual, which is left out for "
+            f"{some(map(repr, bare))}."
+        )
     normal_only = {"weights": weights, "residual_by": by, "shared": shared}
     if responses and any(normal_only.values()):
         raise InputError(
@@ -423,7 +475,16 @@ def resolve(columns: list[str], where: str, **given: Any) -> Settings:
         individual,
         {name: own for name, own in restricted.items() if own and own != traits},
         shared,
+        hurdles,
+        known,
+        bare,
     )
+    if both := [name for name in settings.beside if name in named and name not in settings.along]:
+        raise InputError(
+            "A column of trials, exposures, marks of censoring or error variances cannot also be "
+            f"a trait, an ID, a random term or a weight: {some(both)}. If that is meant, give a "
+            "copy of the column another name."
+        )
     if individual and (individual == identity or settings.relatedness == 1.0):
         raise InputError(
             "individual names the members of the families in id, so it needs another column, and "
@@ -443,10 +504,10 @@ def _optional(kind: str, name: Any, columns: list[str], where: str) -> str | Non
 def _formula_texts(fixed: Any, traits: tuple[str, ...]) -> dict[str, Any]:
     if not isinstance(fixed, Mapping):
         return {} if fixed is None else dict.fromkeys(traits, fixed)
-    return {
-        find_column(trait, traits, "the traits"): "1" if text is None else text
-        for trait, text in fixed.items()
-    }
+    # The formula of one part of a hurdle overrides that of both.
+    stated = [(traits_named(name, traits), text) for name, text in fixed.items()]
+    stated.sort(key=lambda pair: -len(pair[0]))
+    return {trait: "1" if text is None else text for own, text in stated for trait in own}
 
 
 def _family(family: Any) -> str | float | None:

@@ -63,8 +63,8 @@ def test_a_file_gives_the_same_categories(tmp_path):
         (np.arange(60), "ordinal", "make it normal"),
         ([0, 1, 2.5], "poisson", "2.5 in row 3"),
         ([0, 1, -999], "poisson", "-999 in row 3"),
-        ([0, 1], "binomial", "Choose from: normal, binary"),
-        ([0, 1], "poisson:0,1", "Only a binary or ordinal"),
+        ([0, 1], "binomal", "Did you mean 'binomial'"),
+        ([0, 1], "normal:0,1", "Only a binary or ordinal"),
     ],
 )
 def test_bad_values_are_named(values, kind, message):
