@@ -28,6 +28,11 @@ from bayespen.tuning.rules import Rule
 _RUNS = 6
 # The latent values are kept for 200 to 1,000 draws: as many as make this many numbers.
 _CELLS = 1e7
+_MEDIANS = (
+    "A liability's variances grow without bound as its heritability nears 1, so their means are "
+    "unsteady. All but heritabilities, correlations and canonical eigenvalues are therefore given "
+    "as the median, with half the width of the central 68% as their SD."
+)
 
 
 def _further(model: Model, point: JointDraws) -> xr.Dataset:
@@ -100,7 +105,8 @@ def draw_latent(
     labels, families = Labels.of(model, held.fixed), model.design.responses
     variables = labels.whole(draws.matrices, SAMPLE)
     said = (family.notes(trait) for trait, family in zip(model.traits, families, strict=True))
-    notes = [*dict.fromkeys(chain(*said)), *unknown_notes(labels, penalty), *unit_notes(model)]
+    medians = [_MEDIANS] * any(family.categorical for family in families)
+    notes = [*chain(*said), *medians, *unknown_notes(labels, penalty), *unit_notes(model)]
     sampled = Sampled("posterior" if data else "prior", model, prior, notes)
     groups = {"log_prior": sampled.log_prior(draws.matrices, _wide_priors(density, draws))}
     if data:
