@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy.linalg import blas, lapack
 
 from bayespen.arrays import Array, symmetrize, unpack
 from bayespen.kernels.compiler import kernel
-from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine
+from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine, Projection
 from bayespen.model.design import Design, by_cell
 
 _INDEPENDENT = np.empty((0, 0))
@@ -70,8 +70,7 @@ class CellEngine(PointwiseEngine):
         self.records, traits = self.seen.nonzero()
         # A copy, so that the engine that is kept for a design does not keep that design alive.
         self.traits, self.design = traits, replace(design)
-        x = by_cell(centred.x, design.active, design.shared, self.seen)
-        self.data = sparse.hstack([x, self.y[self.seen][:, None]], format="csc")
+        x = self.x = by_cell(centred.x, design.active, design.shared, self.seen)
         self.offset, count = centred.offset, float(len(traits))
         self.operations = count**2 * (count + 4.0 * x.shape[1] + 100.0)
         self.memory = 8.0 * count * (count + 4.0 * (x.shape[1] + len(self.live)))
@@ -94,10 +93,13 @@ class CellEngine(PointwiseEngine):
         v = np.zeros((len(self.traits),) * 2)
         for piece in self.pieces:
             _exchange(piece, v, matrices[piece.slot].copy(), True)
+        if self.error_variances is not None:
+            v[np.diag_indices_from(v)] += self.error_variances[self.seen]
         factor, failed = lapack.dpotrf(v.T, overwrite_a=True, clean=False)
         if failed:
             return None
-        whitened = blas.dtrsm(1.0, factor, self.data.toarray(), trans_a=True)
+        data = np.column_stack([self.x.toarray(), self.y[self.seen]])
+        whitened = blas.dtrsm(1.0, factor, data, trans_a=True)
         basis, upper = np.linalg.qr(whitened[:, :-1])
         rest = whitened[:, -1] - basis @ (whitened[:, -1] @ basis)
         pivots = np.abs(np.append(np.diag(factor), np.diag(upper)))
@@ -108,6 +110,22 @@ class CellEngine(PointwiseEngine):
         """Return the log likelihood at one point."""
         solution = self._solve(matrices)
         return np.nan if solution is None else solution.value
+
+    def holding(self, y: Array, error_variances: Array | None = None) -> Self:
+        """Return the engine for other values, with the same `pieces`."""
+        other = super().holding(y, error_variances)
+        other.pieces = self.pieces
+        return other
+
+    def projection(self, matrices: Array) -> Projection | None:
+        """Return log L, Py and the diagonal of P."""
+        if (solution := self._solve(matrices)) is None:
+            return None
+        root = np.triu(lapack.dtrtri(solution.factor, overwrite_c=True)[0])
+        scores, diagonal = np.zeros((2, *self.y.shape))
+        scores[self.seen], fitted = root @ solution.rest, root @ solution.basis
+        diagonal[self.seen] = np.einsum("ij,ij->i", root, root) - (fitted**2).sum(axis=1)
+        return Projection(solution.value, scores, diagonal)
 
     def _variates(self, scores: Array) -> Array:
         """Return cells × elements of dV Py."""

@@ -12,6 +12,7 @@ from bayespen.likelihood.dense import DenseSolver
 from bayespen.likelihood.engine import Centred, Engine, PointwiseEngine, centre
 from bayespen.likelihood.equations import build_equations, solver_holds_matrix
 from bayespen.likelihood.mixed import MixedModelEngine, Solver
+from bayespen.likelihood.propagation import Propagation
 from bayespen.likelihood.sparse.solver import SparseSolver
 from bayespen.likelihood.spectral import spectral_engine
 from bayespen.memory import capacity, require
@@ -96,12 +97,16 @@ def _with_observed(engine: PointwiseEngine, design: Design, centred: Centred) ->
 
 def pointwise_engine(design: Design, centred: Centred | None = None) -> PointwiseEngine:
     """Return the fastest engine that holds the records themselves, and not rotated rows."""
+    if design.responses:
+        return Propagation(design, _general_engine)
     centred = centred or centre(design)
     return _with_observed(_general_engine(design, centred), design, centred)
 
 
 def engine_for(design: Design) -> Engine:
     """Return the fastest engine that applies to a design."""
+    if design.responses and design not in _BUILT:
+        _BUILT[design] = pointwise_engine(design)
     if design not in _BUILT:
         centred = centre(design)
         _BUILT[design] = spectral_engine(design, centred) or pointwise_engine(design, centred)

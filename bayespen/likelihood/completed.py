@@ -7,7 +7,7 @@ factorized has the order of those effects, and of the columns that only some tra
 
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -55,6 +55,12 @@ class CompletedEngine(PointwiseEngine):
         # The rotation is counted as if a fit had 20 evaluations.
         self.operations = effects**3 + 4.0 * rows * (effects**2 + q**3) + 0.5 * rows**3
         self.memory = 40.0 * (rows**2 + effects * (effects + rows + q**2) + q**4)
+
+    def holding(self, y: Array, error_variances: Array | None = None) -> Self:
+        """Return the engine for other values, with the same rotation."""
+        other = super().holding(y, error_variances)
+        other.rows = self.rotation._replace(y=self.rotation.y @ other.y)
+        return other
 
     @cached_property
     def rows(self) -> _Rows:

@@ -5,12 +5,13 @@ individuals. If most individuals have the same records, that matrix is block dia
 low-rank correction; otherwise it is factorized whole. All other nodes form a border.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bayespen.arrays import Array, pooled, transpose
 from bayespen.kernels.linalg import invert
@@ -44,12 +45,20 @@ class DenseSolver:
         self.within_at = rows[self.within], columns[self.within]
 
         genetic = rows[equations.pair] < 0
-        records = np.zeros((count, len(equations.patterns)))
-        pattern = equations.kind[genetic] // equations.sides**2
-        records[equations.rows[equations.pair[genetic]], pattern] = equations.coefficient[genetic]
-        _, first, kind = np.unique(records, axis=0, return_index=True, return_inverse=True)
-        usual = np.bincount(kind.ravel()).argmax()
-        self.usual, self.unusual = first[usual], np.flatnonzero(kind.ravel() != usual)
+        places = (
+            equations.rows[equations.pair[genetic]],
+            equations.kind[genetic] // equations.sides**2,
+        )
+        records = sparse.lil_array(
+            sparse.csr_array(
+                (equations.coefficient[genetic], places), (count, len(equations.patterns))
+            )
+        )
+        kinds = [
+            (*where, *weights) for where, weights in zip(records.rows, records.data, strict=True)
+        ]
+        usual = Counter(kinds).most_common(1)[0][0]
+        self.usual, self.unusual = kinds.index(usual), np.flatnonzero([k != usual for k in kinds])
         self.corrected = len(self.unusual) <= _MOST_UNUSUAL * count
 
         extra = self.border + (len(self.unusual) if self.corrected else count)

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -161,6 +162,17 @@ def centre(design: Design) -> Centred:
     return Centred(y, x, basis, coefficients, offset)
 
 
+class Projection(NamedTuple):
+    """log L, and records × traits of Py and of P's diagonal, with P = V⁻¹ − V⁻¹X(X'V⁻¹X)⁻¹X'V⁻¹.
+
+    Given all other cells, a cell has the variance 1/Pᵢᵢ and the mean yᵢ − (Py)ᵢ/Pᵢᵢ.
+    """
+
+    value: float
+    scores: Array
+    diagonal: Array
+
+
 Derivatives = tuple[float, Array, Array | None]
 
 
@@ -177,7 +189,8 @@ class PointwiseEngine(ABC):
 
     def __init__(self, design: Design, centred: Centred) -> None:
         self.y, self.seen, self.weights = centred.y, ~np.isnan(design.y), design.relative_weights
-        self.shares = design.shares
+        self.shares, known = design.shares, design.error_variances
+        self.error_variances = None if known is None else np.where(self.seen, known, 0.0)
         self.pattern, self.live = design.components.pattern, design.components.live
 
     @abstractmethod
@@ -190,6 +203,22 @@ class PointwiseEngine(ABC):
 
         The information has no rows for padding.
         """
+
+    def projection(self, matrices: Array) -> Projection | None:
+        """Return how each cell follows from the others, if the engine takes error variances."""
+        raise NotImplementedError
+
+    def holding(self, y: Array, error_variances: Array | None = None) -> Self:
+        """Return the engine for other records × traits, and any other error variances.
+
+        It shares all of the set-up. The values are not centred again, so their fixed effects should
+        be near zero.
+        """
+        other = copy(self)
+        other.y, other.latest = np.where(self.seen, y, 0.0), None
+        if error_variances is not None:
+            other.error_variances = error_variances
+        return other
 
     def take(self, index: Array) -> "PointwiseEngine":
         """Return the engine itself: it holds one data set."""

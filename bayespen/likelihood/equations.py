@@ -32,6 +32,7 @@ class Equations:
         How many a node has, and how many there are in all.
     patterns, residual, pattern
         The distinct sets of recorded traits with their residual matrix, and that of each record.
+        With known error variances, each record has a pattern of its own.
     rows, columns
         The linked pairs of nodes, with row ≥ column.
     prior
@@ -107,6 +108,8 @@ def _incidence(levels: Levels, values: Array, channels: int) -> sparse.csr_array
 
 def _patterns(design: Design) -> tuple[Array, Array]:
     """Return the first record of each pattern, and the pattern of each record."""
+    if design.error_variances is not None:
+        return (np.arange(len(design.y)),) * 2
     keys = np.packbits(~np.isnan(design.y), axis=1)
     if design.classes is not None:
         keys = np.column_stack([keys, design.classes.astype(np.uint8)])

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bayespen.arrays import Array, symmetrize, transpose, triangle
 from bayespen.likelihood import mixed_kernels as compiled
-from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine
+from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine, Projection
 from bayespen.likelihood.equations import Equations
 from bayespen.model.design import Design
 
@@ -230,6 +230,12 @@ class MixedModelEngine(PointwiseEngine):
         self.ties.sandwich(transpose(matrices), blocks)[self.pinned] = _PINNED
         return TiedFactor(self.solver.factorize(blocks), self.ties, matrices)
 
+    def _known_by_pattern(self) -> Array:
+        """Return the error variances, on the scale of a record of weight 1."""
+        if self.error_variances is None:
+            return np.zeros(self.equations.patterns.shape)
+        return self.error_variances * self.weights[:, None]
+
     def solve(self, matrices: Array) -> Solution | None:
         """Factorize and solve at one point; None outside the parameter space."""
         system = self.equations
@@ -239,6 +245,7 @@ class MixedModelEngine(PointwiseEngine):
             self.shares,
             system.patterns,
             system.residual,
+            self._known_by_pattern(),
             self.counts,
             self.used,
         )
@@ -297,8 +304,7 @@ class MixedModelEngine(PointwiseEngine):
 
         The factorization and the selected inverse, which are most of the work, serve them all.
         """
-        first, system = self.solve(matrices), self.equations
-        if first is None:
+        if (first := self.solve(matrices)) is None:
             return []
         inverses, each = np.ascontiguousarray(transpose(first.roots[2])), []
         for solution in (self._solved_for(first, y) for y in values):
@@ -313,15 +319,28 @@ class MixedModelEngine(PointwiseEngine):
             )
             information = self._information(solution, carried) if inform else None
             each.append((solution.value, squares, information))
+        traces = self._traces(first)[0]
+        return [
+            (value, compiled.gradient_from(traces, squares, self.shares) * self.pattern, matrix)
+            for value, squares, matrix in each
+        ]
+
+    def _traces(self, solution: Solution) -> tuple[Array, Array]:
+        """Return what `compiled.traces_from` does. That uses up the solution."""
+        system = self.equations
         sums = compiled.collect(
-            self.block, first.factorization.inverse(), system.pair, system.kind, self.halved,
+            self.block, solution.factorization.inverse(), system.pair, system.kind, self.halved,
             len(self.counts) * system.sides**2,
         )  # fmt: skip
-        rest = first.roots, first.precisions, system.residual, self.counts, self.shares
-        return [
-            (value, compiled.gradient_from(sums, squares, *rest) * self.pattern, information)
-            for value, squares, information in each
-        ]
+        given = solution.roots, solution.precisions, system.residual, self.counts
+        return compiled.traces_from(sums, *given, len(self.pattern))
+
+    def projection(self, matrices: Array) -> Projection | None:
+        """Return log L, Py and the diagonal of P, for a design with error variances."""
+        if (solution := self.solve(matrices)) is None:
+            return None
+        diagonal = self._traces(solution)[1] * self.weights[:, None]
+        return Projection(solution.value, solution.scores, diagonal)
 
     def value(self, matrices: Array) -> float:
         """Return the log likelihood at one point."""

@@ -17,15 +17,7 @@ import numpy as np
 from bayespen.arrays import Array
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.lapack import flat, prefetch
-from bayespen.kernels.linalg import (
-    add_to,
-    cholesky,
-    eigen,
-    invert_lower,
-    log_determinant,
-    product,
-    transposed,
-)
+from bayespen.kernels.linalg import add_to, eigen, transposed
 
 # Blocks of up to this many traits fit in `bayespen.kernels.lapack.registers`.
 UNROLLED = 5
@@ -273,79 +265,137 @@ def _roots(matrices: Array, present: Array, shares: Array, used: Array) -> tuple
 
 
 @kernel
+def _invert_in_place(square: Array) -> float:
+    """Invert a positive definite matrix by Gauss–Jordan steps; return its log determinant."""
+    total = 0.0
+    for k in range(len(square)):
+        total += math.log(square[k, k]) if square[k, k] > 0.0 else np.nan
+        pivot, square[k, k] = 1.0 / square[k, k], 1.0
+        for b in range(len(square)):
+            square[k, b] *= pivot
+        for a in range(len(square)):
+            if a != k:
+                multiple, square[a, k] = square[a, k], 0.0
+                for b in range(len(square)):
+                    square[a, b] -= multiple * square[k, b]
+    return total
+
+
+# There can be a pattern for each record, so the loops over them make no arrays or views.
+
+
+@kernel
 def prepare(
     matrices: Array,
     present: Array,
     shares: Array,
     patterns: Array,
     residual: Array,
+    known: Array,
     counts: Array,
     used: Array,
 ) -> tuple[float, Array, Array, Array]:
     """Return a part of −2 log L; L, L' and L⁻¹ by group; E⁻¹ by pattern; and each Lₐ'E⁻¹L_b.
 
     A term's levels have its entry of ``shares`` times its matrix, and the residual has the rest as
-    well as E. The first result is NaN outside the parameter space.
+    well as E and the pattern's ``known`` variances. The first result is NaN outside the space.
     """
     deviance, roots = _roots(matrices, present, shares, used)
     size, q = matrices.shape[1], len(used)
-    channels, square = size // q, np.zeros((q, q))
+    channels, square, weighted = size // q, np.zeros((q, q)), np.zeros((q, size))
     sides = roots[0].reshape(-1, q, size)
     precisions = np.zeros((len(patterns), q, q))
     kinds = np.zeros((len(patterns), len(sides), len(sides), size, size))
     for p in range(len(patterns)):
         for a in range(q):
             for b in range(q):
-                own = matrices[residual[p], a, b]
+                own = matrices[residual[p], a, b] + known[p, a] * (a == b)
                 for k in range(len(shares)):
                     own += (1.0 - shares[k]) * matrices[k, a, b]
                 square[a, b] = own if patterns[p, a] and patterns[p, b] else 1.0 * (a == b)
-        factor = cholesky(square)
-        deviance += counts[p] * log_determinant(factor)
-        whiten = invert_lower(factor)
+        deviance += counts[p] * _invert_in_place(square)
         for a in range(q):
-            whiten[a, a] *= patterns[p, a]
-        add_to(precisions[p], product(transposed(whiten), whiten), 1.0)
+            for b in range(q):
+                precisions[p, a, b] = 0.5 * (square[a, b] + square[b, a]) * patterns[p, a]
         for b in range(len(sides)):
-            weighted = product(precisions[p], sides[b])
+            for i in range(q):
+                for j in range(size):
+                    total = 0.0
+                    for t in range(q):
+                        total += precisions[p, i, t] * sides[b, t, j]
+                    weighted[i, j] = total
             for a in range(b - b % channels, len(sides)):
-                add_to(kinds[p, a, b], product(transposed(sides[a]), weighted), 1.0)
+                for t in range(q):
+                    for i in range(size):
+                        for j in range(size):
+                            kinds[p, a, b, i, j] += sides[a, t, i] * weighted[t, j]
     return deviance, roots, precisions, kinds
 
 
 @kernel
-def gradient_from(
-    sums: Array,
-    squares: Array,
-    roots: Array,
-    precisions: Array,
-    residual: Array,
-    counts: Array,
-    shares: Array,
-) -> Array:
-    """Return ½(y'P dV Py − tr(P dV)); ``sums`` holds the selected inverse, summed by kind."""
-    size, q, terms = squares.shape[1], precisions.shape[1], roots.shape[1] - 1
-    sides, twice = roots[0].reshape(-1, q, size), squares.copy()
-    count, by_side = len(sides), twice.reshape(-1, q, size)
+def traces_from(
+    sums: Array, roots: Array, precisions: Array, residual: Array, counts: Array, slots: int
+) -> tuple[Array, Array]:
+    """Return the derivative of −log|V| − log|X'V⁻¹X| by each matrix, and P's diagonal by pattern.
+
+    ``sums`` holds the selected inverse, summed by kind. P's entries are divided by their records'
+    weights, and summed over the pattern.
+    """
+    size, q = sums.shape[1], precisions.shape[1]
+    sides, diagonals = roots[0].reshape(-1, q, size), np.empty((len(precisions), q))
+    count, traces = len(sides), np.zeros((slots, size, size))
+    totals, joint, weighted = np.zeros((count, q, size)), np.zeros((q, size)), np.zeros(size)
+    fitted = np.zeros(q)
     for p in range(len(precisions)):
-        own = np.zeros((q, q))
-        add_to(own, precisions[p], -counts[p])
-        for k in range(count):
-            joint = np.zeros((q, size))
-            for b in range(count):
-                both = transposed(sums[(p * count + k) * count + b])
-                add_to(both, sums[(p * count + b) * count + k], 1.0)
-                add_to(joint, product(sides[b], both), 1.0)
-            weighted = product(precisions[p], joint)
-            add_to(own, product(product(weighted, transposed(sides[k])), precisions[p]), 1.0)
-            add_to(by_side[k], product(weighted, roots[2, k * q // size]), -1.0)
         for a in range(q):
+            diagonals[p, a] = counts[p] * precisions[p, a, a]
             for b in range(q):
-                twice[residual[p], a, b] += own[a, b]
-    gradient = np.zeros(twice.shape)
-    for k in range(len(twice)):
-        add_to(twice[k], transposed(twice[k]), 1.0)
-        add_to(gradient[k], twice[k], 0.25 * (shares[k] if k < terms else 1.0))
+                traces[residual[p], a, b] -= counts[p] * precisions[p, a, b]
+        for k in range(count):
+            for a in range(q):
+                for j in range(size):
+                    total = 0.0
+                    for b in range(count):
+                        one, other = (p * count + k) * count + b, (p * count + b) * count + k
+                        for i in range(size):
+                            total += sides[b, a, i] * (sums[one, j, i] + sums[other, i, j])
+                    joint[a, j] = total
+            for a in range(q):
+                for j in range(size):
+                    total = 0.0
+                    for t in range(q):
+                        total += precisions[p, a, t] * joint[t, j]
+                    weighted[j] = total
+                    totals[k, a, j] += total
+                for t in range(q):
+                    total = 0.0
+                    for j in range(size):
+                        total += weighted[j] * sides[k, t, j]
+                    fitted[t] = total
+                for b in range(q):
+                    total = 0.0
+                    for t in range(q):
+                        total += fitted[t] * precisions[p, t, b]
+                    traces[residual[p], a, b] += total
+                    diagonals[p, a] -= total * (a == b)
+    for k in range(count):
+        group, first = k * q // size, k * q % size
+        for a in range(q):
+            for i in range(size):
+                for j in range(size):
+                    traces[group, first + a, j] -= totals[k, a, i] * roots[2, group, i, j]
+    return traces, diagonals
+
+
+@kernel
+def gradient_from(traces: Array, squares: Array, shares: Array) -> Array:
+    """Return ½(y'P dV Py − tr(P dV)), given the two parts by each term's own matrix."""
+    terms, gradient = len(shares), np.zeros(squares.shape)
+    for k in range(len(squares)):
+        twice = squares[k].copy()
+        add_to(twice, traces[k], 1.0)
+        add_to(twice, transposed(twice), 1.0)
+        add_to(gradient[k], twice, 0.25 * (shares[k] if k < terms else 1.0))
         for m in range(terms if k >= terms else 0):
-            add_to(gradient[m], twice[k], 0.25 * (1.0 - shares[m]))
+            add_to(gradient[m], twice, 0.25 * (1.0 - shares[m]))
     return gradient

@@ -6,15 +6,11 @@ and differ in their records.
 """
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from bayespen.arrays import Array, outer
-from bayespen.likelihood.cells import CellEngine
-from bayespen.likelihood.completed import CompletedEngine
 from bayespen.likelihood.engine import Engine, Evaluation, PointwiseEngine
 from bayespen.likelihood.mixed import MixedModelEngine
 
@@ -80,20 +76,9 @@ class StackedEngine:
         return chosen[0] if len(chosen) == 1 else StackedEngine(chosen)
 
 
-def _holding(engine: PointwiseEngine, y: Array) -> PointwiseEngine:
-    other = copy(engine)
-    other.y, other.latest = np.where(engine.seen, y, 0.0), None
-    if isinstance(engine, CellEngine) and isinstance(other, CellEngine):
-        other.pieces = engine.pieces
-        other.data = sparse.hstack([engine.data[:, :-1], y[engine.seen][:, None]], format="csc")
-    if isinstance(engine, CompletedEngine) and isinstance(other, CompletedEngine):
-        other.rows = engine.rotation._replace(y=engine.rotation.y @ other.y)
-    return other
-
-
 def with_values(engine: PointwiseEngine, values: Array) -> Engine:
     """Return the engine for other data sets × records × traits, with the same cells missing.
 
     The values are not centred again, so their fixed effects should be near zero.
     """
-    return StackedEngine([_holding(engine, y) for y in values]).take(np.arange(len(values)))
+    return StackedEngine([engine.holding(y) for y in values]).take(np.arange(len(values)))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespen.arrays import Array, diagonal, outer, pack
+from bayespen.arrays import Array, diagonal, outer, pack, pack_gradient
 from bayespen.errors import InputError
 from bayespen.kernels.element_map import ElementMap
 
@@ -144,6 +144,26 @@ class Components:
             return matrices
         summed = np.einsum("...kcadb,kcd->...kab", self._blocks(matrices), self.moments)
         return summed * outer(np.sqrt(self.shares))
+
+    @cached_property
+    def variance_rows(self) -> Array:
+        """Traits × elements: the linear map from the stack to the diagonal of P."""
+        own = np.eye(self.traits)
+        weights = np.einsum("kcd,kt,ta,tb->tkcadb", self.moments, self.shares, own, own)
+        return pack_gradient(weights.reshape(self.traits, *self.pattern.shape) * self.pattern)
+
+    def divided(self, matrices: Array, variances: Array) -> Array:
+        """Change the traits' units, so that these (..., traits) of variances become 1."""
+        return matrices / outer(np.tile(np.sqrt(variances), self.width))[..., None, :, :]
+
+    def with_unit_residuals(self, matrices: Array, marks: Array) -> Array:
+        """Rescale the marked traits to a residual variance of exactly 1."""
+        own = np.flatnonzero(marks)
+        scaled = self.divided(
+            matrices, np.where(marks, diagonal(matrices)[..., -1, : len(marks)], 1.0)
+        )
+        scaled[..., -1, own, own] = 1.0
+        return scaled
 
     def _genetic(self, matrices: Array) -> Array:
         return matrices[..., list(self.genetic), :, :].sum(axis=-3)

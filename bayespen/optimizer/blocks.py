@@ -62,6 +62,8 @@ class Blocks:
             ranks=tuple(block.rank for _, block in self.layout),
             entries=entries,
             frames=whole.frames[self.owners],
+            offset=np.broadcast_to(whole.offset, whole.frames.shape)[self.owners]
+            * ~self.structure.composite[self.owners, None, None],
             firm=np.asarray(whole.firm)[self.owners],
         )
 

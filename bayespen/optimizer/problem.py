@@ -9,11 +9,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayespen.arrays import Array
+from bayespen.errors import InputError
 from bayespen.kernels.completion import completed
 from bayespen.likelihood import Engine, engine_for
+from bayespen.likelihood.propagation import Propagation
 from bayespen.memory import require
 from bayespen.model import Design, Model, check_model
 from bayespen.model.components import Components
+from bayespen.model.design import ABSENT
 from bayespen.optimizer.blocks import Blocks, Chained
 from bayespen.optimizer.newton import (
     MOST_EVALUATIONS,
@@ -23,6 +26,7 @@ from bayespen.optimizer.newton import (
     maximize_subject_to,
     zeros,
 )
+from bayespen.optimizer.scales import Scales
 from bayespen.optimizer.space import PatternedSpace, Space
 from bayespen.optimizer.structure import Structure, structure_of
 from bayespen.optimizer.unknown import costs_of_unknown, like_genetic
@@ -45,11 +49,27 @@ def _space(design: Design, structure: Structure, engine: Engine) -> Space:
     firm = np.isin(places, shape.genetic) | (places >= len(places) - shape.residuals)
     # Floors that are shares of P would let unknown covariances lower them, by endless small steps.
     unknown = (design.uninformed & ~structure.fixed).any()
-    if shape.plain and not (structure.composite.any() or unknown):
+    apart = design.link_variances.any() or design.without_residual
+    if shape.plain and not (structure.composite.any() or unknown or apart):
         return Space(shape.order, structure.ranks, firm)
     frames = shape.frames(engine.starting_covariance()[0])
     frames[structure.composite] *= np.eye(shape.order)
-    return PatternedSpace(shape.order, structure.ranks, firm, entries=shape.pattern, frames=frames)
+    ranks, entries, offset = np.array(structure.ranks), shape.pattern.copy(), np.zeros(frames.shape)
+    residuals, traits = slice(len(design.terms), None), np.arange(shape.traits)
+    if apart and structure.composite[residuals].any():
+        raise InputError(
+            "The residual matrix cannot have this structure where a trait has no residual, or a "
+            "link with a variance of its own. Leave it unstructured, or make it diagonal."
+        )
+    offset[residuals, traits, traits] = design.link_variances * design.has_residual
+    for t in design.without_residual:
+        variance = design.link_variances[t] or ABSENT * frames[-1, t, t]
+        for part in (entries, frames):
+            part[residuals, t], part[residuals, :, t] = 0, 0
+        frames[residuals, t, t] = variance
+        ranks[residuals] -= 1
+    given: dict[str, Any] = {"entries": entries, "frames": frames, "offset": offset}
+    return PatternedSpace(shape.order, tuple(ranks.tolist()), firm, **given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +92,8 @@ class Problem:
         The `components`, unless they are plain.
     start, most
         A user's starting values; and the evaluations after which each search stops.
+    scales
+        What holds the scale of traits that are recorded as categories, if there are any.
     """
 
     traits: tuple[str, ...]
@@ -87,6 +109,7 @@ class Problem:
     shape: Components | None = None
     start: Array | None = None
     most: int = MOST_EVALUATIONS
+    scales: Scales | None = None
 
     @classmethod
     def of(cls, model: Model, structure: Structure | None = None) -> "Problem":
@@ -113,7 +136,8 @@ class Problem:
         engine = engine_for(design)
         space = _space(design, structure, engine)
         given = structure, design.uninformed, design.units, model.n_records
-        return cls(model.traits, model.terms, engine, space, *given, shape=design.shape)
+        named: dict[str, Any] = {"shape": design.shape, "scales": Scales.of(design)}
+        return cls(model.traits, model.terms, engine, space, *given, **named)
 
     @cached_property
     def components(self) -> Components:
@@ -152,6 +176,13 @@ class Problem:
         """Those of `unknown` that no structure ties to other covariances."""
         return self.unknown & self.structure.free[:, None, None]
 
+    def information(self, matrices: Array) -> Array:
+        """Return the information that standard errors rest on.
+
+        That is the average one, except for pseudo-records, which it would treat as known.
+        """
+        return self.engine.evaluate(matrices, isinstance(self.engine, Propagation)).information
+
     def take(self, index: Array) -> "Problem":
         """Select data sets, where the engine holds many."""
         return replace(self, engine=self.engine.take(index), known=None)
@@ -162,13 +193,18 @@ class Problem:
         """Maximize from ``start``, of shape (problems, terms, q, q)."""
         held = [zeros(self.fixed, start[0].sum(axis=0))] if self.fixed.any() else []
         space = self.space.under(costs)
-        if space is not self.space:
+        if self.scales is not None:
+            start, constraint = self.scales.held(costs, start)
+            held.append(constraint)
+        if space is not self.space or (self.scales and isinstance(space, PatternedSpace)):
             start = space.project(start)
         settled = np.array([any(_settles(cost, term) for cost in costs) for term in self.terms])
         if (free := self.fillable).any():
             costs = [*costs, *costs_of_unknown(free, settled, start)]
         work = self.engine.operations + (start[0].size / 2) ** 3
         engine, held = cast(Any, self.engine), [*held, *self.further]
+        if isinstance(engine, Propagation):
+            engine = engine.for_search()
         if blocks := self.blocks(space):
             engine, *costs = (Chained(each, blocks) for each in (engine, *costs))
             held = list(blocks.constraints(held))
@@ -217,6 +253,8 @@ class Problem:
         shares = np.append(np.full(random, 0.4) / random, np.full(shape.residuals, 0.6))
         frames = shape.frames(self.engine.starting_covariance())
         start = np.where(shape.pattern, shares[:, None, None] * frames, frames)
+        if isinstance(space := self.space, PatternedSpace):
+            start = np.where(space.pattern | ~shape.pattern, start + space.offset, space.frames)
         gaps = (self.fixed | self.fillable).any(axis=(1, 2), keepdims=True)
         return self.solve([], np.where(gaps, start * np.eye(shape.order), start), rough=rough)
 
@@ -224,6 +262,8 @@ class Problem:
     def reference(self) -> Reference:
         """The REML estimate, as penalties take it."""
         matrices = like_genetic(self.unpenalized.matrices[0], self.fillable, self.genetic)
+        if self.scales is not None:
+            matrices = self.components.with_unit_residuals(matrices, self.scales.liabilities)
         return Reference(
             self.traits,
             self.terms,
@@ -239,10 +279,10 @@ class Problem:
         """Return a start inside the penalty's domain: the REML estimate, drawn towards P."""
         matrices = self.unpenalized.matrices
         if isinstance(self.space, PatternedSpace) and (
-            self.shape or self.structure.composite.any()
+            self.shape or self.structure.composite.any() or not self.space.pattern.all()
         ):
             values = self.space.spectra(matrices)[0].sum(axis=-1) / self.components.sizes
-            even = np.maximum(values, 0.01)[..., None, None] * self.space.frames
+            even = np.maximum(values, 0.01)[..., None, None] * self.space.frames + self.space.offset
             return self.space.project(0.7 * matrices + 0.3 * even)
         count, rank, genetic = len(matrices), self._genetic_rank, self.genetic
         values, vectors = Space(self.space.traits, self.space.ranks, self.space.firm).spectra(

@@ -208,10 +208,13 @@ class PatternedSpace(Space):
     ----------
     entries
         The `pattern`. The rest keeps its values in ``frames``.
+    offset
+        What the floors have besides, such as the variance of a link.
     """
 
     entries: Array = field(kw_only=True)
     frames: Array = field(kw_only=True)
+    offset: Array | float = field(default=0.0, kw_only=True)
 
     @cached_property
     def pattern(self) -> Array:
@@ -225,7 +228,7 @@ class PatternedSpace(Space):
 
     @cached_property
     def _least(self) -> Array:
-        return self.frames * np.where(self.pattern, self.floors[:, None, None], 1.0)
+        return self.frames * np.where(self.pattern, self.floors[:, None, None], 1.0) + self.offset
 
     def excess(self, matrices: Array) -> Array:
         """Return S from Σ."""

@@ -37,8 +37,11 @@ def is_determined(covariance: Array, matrices: Array) -> bool:
 
 
 def information_at(problem: Problem, matrices: Array, penalty: Penalty | None) -> Array:
-    """Return the average information of the elements, plus the penalty's curvature."""
-    information = problem.engine.evaluate(matrices).information
+    """Return the information of the elements, plus the penalty's curvature."""
+    information = problem.information(matrices)
+    if problem.scales is not None:
+        rows = problem.scales.rows([penalty] if penalty else [], matrices)
+        information = information + problem.records * rows.T @ rows
     # This keeps rounding from passing for information on a covariance that has none.
     faint = FAINT * problem.unknown / outer(diagonal(matrices).sum(axis=0))
     information[np.diag_indices_from(information)] += pack(faint)
@@ -97,6 +100,13 @@ def sampling_covariance(problem: Problem, matrices: Array, penalty: Penalty | No
     rows = sparse.csr_array(basis.T)
     inverse, loose = generalized_inverse(rows @ information @ rows.T)
     covariance = rows.T @ inverse @ rows
+    if problem.scales is not None:
+        rows = problem.scales.rows([penalty] if penalty else [], matrices)
+        across = covariance @ rows.T
+        covariance = covariance - across @ np.linalg.solve(rows @ across, across.T)
+        # What is held alone has no variance, and not one of rounding.
+        alone = (rows[np.count_nonzero(rows, axis=1) == 1] != 0.0).any(axis=0)
+        covariance *= outer(~alone)
     if problem.fillable.any():
         follow = following(problem.fillable, matrices)
         covariance = follow @ covariance @ follow.T

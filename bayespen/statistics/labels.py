@@ -48,6 +48,8 @@ class Labels:
         (terms, q, q): the covariances that the data do not inform.
     shape
         The `components`, unless they are plain.
+    liabilities
+        Marks the traits that have no scale, and are reported at a residual variance of 1.
     """
 
     traits: tuple[str, ...]
@@ -55,13 +57,15 @@ class Labels:
     units: Array | float = 1.0
     unknown: Array | None = None
     shape: Components | None = None
+    liabilities: Array | None = None
 
     @classmethod
     def of(cls, model: Model, fixed: Array | None = None) -> "Labels":
         """Return the labels of a model, in which the covariances ``fixed`` are known to be zero."""
-        unknown = model.design.uninformed
-        unknown = unknown if fixed is None else unknown & ~fixed
-        return cls(model.traits, model.terms, model.design.units, unknown, model.design.shape)
+        design = model.design
+        unknown = design.uninformed if fixed is None else design.uninformed & ~fixed
+        marks = design.liabilities if design.liabilities.any() else None
+        return cls(model.traits, model.terms, design.units, unknown, design.shape, marks)
 
     @classmethod
     def behind(cls, variables: xr.Dataset) -> "Labels":
@@ -157,6 +161,8 @@ class Labels:
     def whole(self, matrices: Array, lead: Sequence[str] = ()) -> xr.Dataset:
         """Name a stack of shape (*lead, terms, order, order), and add what follows from it."""
         shape = self.components
+        if self.liabilities is not None:
+            matrices = shape.with_unit_residuals(matrices, self.liabilities)
         reported = matrices if np.all(self.units == 1.0) else matrices / self.units
         reported = reported if shape.plain else reported * shape.pattern
         each, deviations = shape.each(reported), np.sqrt(diagonal(reported))
