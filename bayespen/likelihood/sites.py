@@ -201,7 +201,7 @@ class Sites:
     def _matched(
         self, means: Array, variances: Array, widths: list[Array]
     ) -> tuple[Tilted, Array, float]:
-        """Return the tilted distributions, the state that matches them, and the thresholds' step."""
+        """Return the tilted distributions, the state that matches them, and the cuts' step."""
         cavities = (np.split(part, self.parts) for part in (means + self.removed, variances))
         found, new, moved = [], [], 0.0
         for trait, mean, variance, own in zip(self.traits, *cavities, widths, strict=True):
