@@ -64,7 +64,9 @@ class Textbook:
 
     def variance(self, matrices):
         matrices = matrices * self.design.components.pattern
-        return sum(self.expand(m, k) for m, k in zip(matrices, self.kernels, strict=True))
+        v = sum(self.expand(m, k) for m, k in zip(matrices, self.kernels, strict=True))
+        known = self.design.error_variances
+        return v if known is None else v + np.diag(known.T.ravel()[self.seen])
 
     def projection(self, matrices):
         inverse = np.linalg.inv(self.variance(matrices))
