@@ -229,6 +229,7 @@ def structure_of(
     shape = model.design.components
     others: dict[int, CovarianceStructure] = {}
     ranks, fixed = _ranks(model, rank), _zeros(Labels.of(model), zero)
+    fixed[len(model.design.terms) :, : shape.traits, : shape.traits] |= model.design.held_zero
     for term, kind in _items(structure, 'structure={"genetic": "factor-analytic-2"}'):
         if not (slots := slots_named(term, model.terms)):
             raise unknown("term", term, model.terms, "the model")

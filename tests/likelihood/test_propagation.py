@@ -135,9 +135,10 @@ def test_a_binary_sire_model_matches_quadrature():
 
 
 def test_a_count_matches_quadrature_with_its_errors():
-    data = half_sibs(4, 0.3, 0.4, sires=60, progeny=10)
+    data = half_sibs(4, 0.15, 0.6, sires=60, progeny=10)
     data["t0"] = np.random.default_rng(4).poisson(np.exp(data.t0))
-    fit = quietly(bp.fit, half_sib_model(data, response={"t0": "poisson"}))
+    fit = bp.fit(half_sib_model(data, response={"t0": "poisson"}))
+    assert not fit.on_boundary
 
     def exact(variances):
         def log_probability(y, mean):
