@@ -27,8 +27,7 @@ from bayespen.penalties.base import Penalty
 from bayespen.priors.prior import PENALTY
 from bayespen.progress import showing_progress
 from bayespen.reml.fitting import resolve_request
-from bayespen.reml.prior_share import prior_share
-from bayespen.statistics.ratios import ratio_lists, ratios
+from bayespen.reml.prior_share import posterior_share
 from bayespen.statistics.tables import jsonable
 from bayespen.statistics.variables import SAMPLE
 from bayespen.tuning.rules import Rule
@@ -225,11 +224,9 @@ def draw(
     )
     sampled, weighed = target.sampled, {}
     if target.has_data and shape.genetic:
-        points = pooled(matrices)
-        each = ratios(shape.summary(points))
-        summaries = each.mean(0), each.std(0), np.quantile(each, 0.025, axis=0)
-        shares, held = prior_share(target.problem, points.mean(0), *summaries)
-        weighed["prior_share"] = json.dumps(jsonable(ratio_lists(target.labels, shares)))
+        weighed["prior_share"], held = posterior_share(
+            target.problem, target.labels, pooled(matrices)
+        )
         sampled = replace(sampled, notes=(*held, *sampled.notes))
     groups = {"log_prior": sampled.log_prior(matrices)}
     if target.has_data:

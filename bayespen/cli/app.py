@@ -138,8 +138,7 @@ def compare(
             if name != "posterior":
                 deliver_so_far(run, model, results, output)
         comparison = bp.compare(**results)
-    shown = [comparison] if "reml" in results else [model, comparison]
-    deliver(run, model, results, comparison, shown, by_name=True)
+    deliver(run, model, results, comparison, [comparison], by_name=True)
 
 
 def three_ways(
@@ -155,10 +154,6 @@ def three_ways(
     from bayespen.reml.notes import CURE
 
     SamplerSettings.checked(**asdict(sampler), seed=seed, progress=True).require_room(model)
-    if model.design.responses:
-        say("REML and the MAP need normal traits, so there is only the posterior.")
-        yield "posterior", draw(model, sampler, seed, **request, structure=structure)
-        return
     search = (searching or SearchOptions()).chosen()
     say("Fitting by REML.")
     reml = bp.fit(model, structure=structure, **search)
@@ -269,6 +264,12 @@ def predict(inputs: ModelOptions, source: CovarianceOptions, run: RunOptions) ->
                 )
             inputs = replace(inputs, range="{!r},{!r}".format(*given.span))
         model = inputs.build()
+        if given.latent not in (None, bool(model.design.responses)):
+            raise InputError(
+                f"The covariances in {source.covariances} are on the "
+                f"{'latent' if given.latent else 'observed'} scale, and the model is not. Give "
+                "--response as it was for them."
+            )
         if given.posterior is None:
             result = bp.predict(model, covariances=given.matrices)
         else:

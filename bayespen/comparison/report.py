@@ -25,6 +25,7 @@ from bayespen.penalties.auto import RELEASE
 from bayespen.penalties.base import Penalty
 from bayespen.penalties.names import NAMES, resolve
 from bayespen.prediction.breeding_values import Prediction, predict
+from bayespen.prediction.conditions import effect_notes
 from bayespen.reml.result import Fit
 from bayespen.report import page
 from bayespen.report.page import Chapter
@@ -78,9 +79,7 @@ def _fixed_effects(name: str, prediction: Prediction) -> str:
         f"These are from {name!r}. The 95% intervals reach 1.96 standard errors to either side. "
         "An effect such as sex[T.M] is the difference of level M from the factor's reference level."
     )
-    lines = [text, prediction.notes[0]]
-    if prediction.model.design.responses:
-        lines.append("They are on the latent scale, on which a liability has a variance of 1.")
+    lines = [text, prediction.notes[0], *effect_notes(prediction.model)]
     if len(table) > _MOST_FIXED:
         shown = table.groupby("trait").head(max(_MOST_FIXED // table["trait"].nunique(), 5))
         lines.append(f"The table has {len(shown)} of the {len(table):,}. predict gives them all.")
@@ -246,6 +245,8 @@ def findings(entries: Sequence[Entry]) -> list[str]:
         said.append("It did not converge, so they cannot be trusted yet.")
     if "observed_heritability" in main.variables:
         said.append("They are on the latent scale unless said otherwise.")
+    if isinstance(main, FitEntry) and main.source.model.design.responses:
+        said.append("They rest on an approximate likelihood.")
     said += [_shares(main, name) for name in SHARES if name in main.variables]
     if "genetic" not in main.variables:
         said.append("The model has no genetic term, and so no heritability.")

@@ -226,6 +226,9 @@ def _cell(entry: Entry, row: Any, bounded: bool) -> str:
 
     if math.isnan(row.estimate):
         return "unknown"
+    of_residual = row.statistic.partition("[")[0] == "residual"
+    if of_residual and row.standard_error <= 1e-12 * abs(row.estimate):
+        return f"{row.estimate:z.4g} (fixed)"
     if isinstance(entry, DrawsEntry):
         interval = f"[{text(row.lower)}, {text(row.upper)}]"
         return f"{text(row.estimate)} ({text(row.standard_error)}) {interval}"

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespen.arrays import Array, diagonal
-from bayespen.errors import InputError
-from bayespen.likelihood.choice import mixed_model_engine
 from bayespen.likelihood.dense import DenseFactor, DenseSolver
-from bayespen.likelihood.engine import centre
+from bayespen.likelihood.fixed_effects import FixedEffects
 from bayespen.likelihood.mixed import MixedModelEngine, Solution, TiedFactor
 from bayespen.model import Model
-from bayespen.model.design import Term
+from bayespen.model.design import Design, Term
 from bayespen.model.fixed import group_columns
 
 # Combinations of levels get their error variances this many at a time.
@@ -143,16 +141,16 @@ def _layout(engine: MixedModelEngine, k: int, term: Term) -> _Nodes:
     return _Nodes(term, nodes)
 
 
-class Predictor:
+class Predictor(FixedEffects):
     """The mixed-model equations of a model, with every level of its relationships.
 
-    Traits that are not normal are taken as normal, and need their latent values as ``y``.
+    Traits that are not normal are taken as normal. They need their latent values as ``y``, or
+    else the ``design`` of their pseudo-records.
     """
 
-    def __init__(self, model: Model) -> None:
-        design = self.design = replace(model.design, responses=())
-        self.centred, self.traits = centre(design), design.y.shape[1]
-        self.engine = mixed_model_engine(design, self.centred, everyone=True)
+    def __init__(self, model: Model, design: Design | None = None) -> None:
+        design = replace(design or model.design, responses=())
+        super().__init__(design, everyone=True)
         self.layouts = [_layout(self.engine, k, term) for k, term in enumerate(design.terms)]
         self.genotypes = [term.relationship._genotypes() for term in design.terms]
         self.genetic = bool(design.components.genetic)
@@ -160,23 +158,6 @@ class Predictor:
             self.groups, shares = group_columns(design.genetic, model.fixed_columns)
             # A group shifts all records alike, as the first coefficient does with this multiple.
             self.shares = shares / design.genetic.incidence.values[0, 0]
-
-    def solve(self, matrices: Array) -> Solution:
-        """Factorize the equations, given the covariance matrices."""
-        if (solution := self.engine.solve(matrices)) is None:
-            raise InputError(
-                "Predictions need covariance matrices that are semi-definite, and a residual "
-                "one that has an inverse."
-            )
-        return solution
-
-    def _of_columns(self, values: Array) -> Array:
-        """Return the fixed effects' part of nodes × order, as columns × traits."""
-        ports = values.reshape(-1, self.traits)
-        return ports[len(ports) - len(self.engine.equations.unused) :][: len(self.design.active)]
-
-    def _scale(self, solution: Solution) -> Array:
-        return np.diag(solution.roots[0, -1])[: self.traits]
 
     def _root(self, solution: Solution, k: int) -> Array:
         """Return the rows of a term's L that are its coordinates."""
@@ -195,20 +176,15 @@ class Predictor:
         centred, effects = self.centred, solution.effects
         if y is not None:
             effects = self.engine.effects_for(solution, y - centred.x @ centred.coefficients)
-        change = self._of_columns(effects) * self._scale(solution)
         terms = tuple(
             (layout.values(effects) @ self._root(solution, k).T)[self.genotypes[k]]
             for k, layout in enumerate(self.layouts)
         )
-        return self.with_groups(centred.basis @ (centred.coefficients + change), terms)
+        return self.with_groups(self.estimates(solution, effects), terms)
 
     def _covariances(self, solution: Solution, column: int, trait: int) -> tuple[Array, Array]:
         """Return the error covariances of one fixed effect with all others, and with z."""
-        basis, scale = self.centred.basis, self._scale(solution)[trait]
-        contrast = np.zeros(solution.effects.shape)
-        self._of_columns(contrast)[:, trait] = basis[[column]].toarray()[0] * scale
-        solved = solution.factorization.solve(contrast)
-        return basis @ self._of_columns(solved)[:, trait] * scale, solved
+        return self.covariances(solution, np.eye(1, len(self.design.active), column)[0], trait)
 
     def _of_groups(self, solution: Solution) -> Array:
         """Return levels × traits: what genetic groups add to the error variances."""

@@ -12,8 +12,8 @@ from bayespen.arrays import Array, diagonal, pooled
 from bayespen.display import Printable, Section, count
 from bayespen.errors import InputError
 from bayespen.model import Model
-from bayespen.prediction.blup import Effects, Predictor, own_variances
-from bayespen.prediction.conditions import Conditions
+from bayespen.prediction.blup import Effects, own_variances
+from bayespen.prediction.conditions import Conditions, Point
 from bayespen.statistics.tables import jsonable
 from bayespen.statistics.variables import TRAIT, Source
 
@@ -124,7 +124,7 @@ class Prediction(Printable):
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """The records less their `fitted_values`."""
+        """The records, or the means of their latent values, less their `fitted_values`."""
         return -self.fitted_values + self._y
 
     def to_frame(self) -> pd.DataFrame:
@@ -197,23 +197,25 @@ def _long(**frames: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(stacked).reset_index()
 
 
-def _at_each_point(given: Conditions) -> Iterator[tuple[Effects, Effects]]:
-    predictor = Predictor(given.model)
-    for at in np.ndindex(given.matrices.shape[:2]):
-        solution = predictor.solve(given.matrices[at])
-        yield predictor.values(solution, given.y(at)), predictor.variances(solution)
+def _average(points: Iterator[Point]) -> tuple[Effects, Effects, Array]:
+    """Return the mean of the values over draws, and their mean variance plus that between draws.
 
-
-def _average(found: Iterator[tuple[Effects, Effects]]) -> tuple[Effects, Effects]:
-    """Return the mean of the values over draws; and their mean variance plus that between draws."""
-    means, variances = (list(part.arrays) for part in next(found))
-    for size, (values, errors) in enumerate(found, 2):
+    The mean of the records' latent values comes last.
+    """
+    found = (
+        (predictor.values(solution, y), predictor.variances(solution), latent)
+        for predictor, solution, _, y, latent in points
+    )
+    values, errors, records = next(found)
+    means, variances = list(values.arrays), list(errors.arrays)
+    for size, (values, errors, latent) in enumerate(found, 2):
+        records = records + (latent - records) / size
         # Welford's updates lose no digits to a large mean.
         for k, (value, error) in enumerate(zip(values.arrays, errors.arrays, strict=True)):
             gap = value - means[k]
             means[k] += gap / size
             variances[k] += (error + gap * (value - means[k]) - variances[k]) / size
-    return Effects.of(means), Effects.of(variances)
+    return Effects.of(means), Effects.of(variances), records
 
 
 def predict(
@@ -224,6 +226,9 @@ def predict(
     covariances: Mapping[str, Matrix] | None = None,
 ) -> Prediction:
     """Predict the breeding values of all individuals, and the effects of every other term.
+
+    For a trait that is not normal they are on the latent scale, and a probit liability has a
+    phenotypic variance of 1. They are exact from a posterior, and otherwise approximate.
 
     Parameters
     ----------
@@ -268,6 +273,5 @@ def predict(
         )
     if len(getattr(model.relationship, "groups", ())):
         notes.append("Reliabilities are those of each one's deviation from its groups' mean.")
-    y = model.design.y if given.latent is None else given.latent.mean(axis=(0, 1))
-    prior = diagonal(points[:, 0]).mean(axis=0)
-    return Prediction(model, tuple(notes), *_average(_at_each_point(given)), prior, y)
+    values, variances, y = _average(given.points())
+    return Prediction(model, tuple(notes), values, variances, diagonal(points[:, 0]).mean(0), y)

@@ -1,18 +1,53 @@
-"""What effects are predicted from: a model, its covariance matrices, and any latent values."""
+"""What effects are predicted from: a model, its covariance matrices, and any latent values.
 
-from collections.abc import Mapping
+A trait that is not normal is made so in one of two ways. A posterior has draws of its latent
+values, which is exact. At any other matrices, expectation propagation gives normal pseudo-records
+with known error variances.
+"""
+
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from bayespen.aliases import Matrix
 from bayespen.arrays import Array, diagonal, outer
-from bayespen.errors import InputError
-from bayespen.model import Model
+from bayespen.errors import InputError, some
+from bayespen.likelihood.choice import linearized
+from bayespen.likelihood.mixed import Solution
+from bayespen.model import Design, Model
+from bayespen.model.design import ABSENT
+from bayespen.prediction.blup import Predictor
 from bayespen.reml.result import Fit
 from bayespen.statistics.labels import stack_of
 from bayespen.statistics.variables import SAMPLE, Source, as_dataset
-from bayespen.uncertainty.subsample import LatentDraws, latent_draws, spaced, subsample
+from bayespen.uncertainty.subsample import latent_draws, spaced, subsample
+
+
+class Point(NamedTuple):
+    """A normal model with known covariances, solved.
+
+    ``y`` has its records. ``latent`` has the model's own, with the mean of the latent value in
+    place of each that is not normal.
+    """
+
+    predictor: Predictor
+    solution: Solution
+    matrices: Array
+    y: Array
+    latent: Array
+
+    @classmethod
+    def linearized(cls, model: Model, matrices: Array) -> "Point":
+        """Return the point of the pseudo-records for some matrices."""
+        design, normal = model.design, linearized(model.design, matrices)
+        predictor, own = Predictor(model, normal.design), slice(model.n_records)
+        solution, y = predictor.solve(normal.matrices), normal.design.y
+        # A pseudo-record's error has the mean D·Py, where D is its variance.
+        assert normal.design.error_variances is not None
+        errors = normal.design.error_variances[own] * solution.scores[own]
+        return cls(predictor, solution, normal.matrices, y, _with_records(design, y[own] - errors))
 
 
 class Conditions(NamedTuple):
@@ -21,9 +56,10 @@ class Conditions(NamedTuple):
     Attributes
     ----------
     matrices
-        Chains × draws of the stack. Estimates are one draw of one chain.
+        Chains × draws of the stack, with each liability at a phenotypic variance of 1. Estimates
+        are one draw of one chain.
     latent
-        Chains × draws × records × traits, if some traits are not normal.
+        Chains × draws × records × traits, from a posterior of traits that are not all normal.
     coords
         The numbers of the chains and draws in their source. Empty for estimates.
     """
@@ -35,34 +71,57 @@ class Conditions(NamedTuple):
     converged: bool = True
 
     @classmethod
+    def at(cls, model: Model, matrices: Array) -> "Conditions":
+        """Return the one point of a stack."""
+        return cls(model, model.design.at_unit_variance(matrices)[None, None])
+
+    @classmethod
     def given(cls, model: Model, covariances: Mapping[str, Matrix]) -> "Conditions":
         """Return the one point of some named matrices."""
-        model.design.require_normal()
-        return cls(model, stack_of(model, covariances)[None, None])
+        return cls.at(model, stack_of(model, covariances))
 
     @classmethod
     def of(cls, source: Source, model: Model | None, draws: int, caller: str) -> "Conditions":
         """Return the estimates of a fit, or about ``draws`` evenly spaced draws."""
-        variables = as_dataset(source)
+        variables = source._estimates if isinstance(source, Fit) else as_dataset(source)
         model = getattr(source, "model", None) if model is None else model
         if not isinstance(model, Model):
             raise InputError(f"Draws do not hold the data: call {caller}(posterior, model).")
         if isinstance(source, Fit):
             model = model._like(source.model)
-        if model.design.responses:
+            _check_scales(source.model, model)
+        design, values = model.design, None
+        if design.responses and isinstance(source, xr.DataTree) and "latent" in source.children:
             latent = latent_draws(source, model, draws)
-            matrices, values = _on_unit_scale(model, latent)
-            variables = variables.sel(draw=latent.numbers)
+            matrices, variables = latent.matrices, variables.sel(draw=latent.numbers)
+            scale = np.sqrt(diagonal(design.components.summary(matrices)).sum(axis=-2))
+            scale = np.where(design.liabilities, scale, 1.0)
+            values = _with_records(design, latent.values / scale[:, :, None])
         else:
-            matrices, values = subsample(source, model, draws), None
+            matrices = subsample(source, model, draws)
             variables = spaced(variables, draws) if "draw" in variables.dims else variables
         coords = {dim: variables[dim].to_numpy() for dim in SAMPLE if dim in variables.dims}
         sound = getattr(source, "converged", getattr(source, "attrs", {}).get("converged", True))
-        return cls(model, matrices, values, coords, bool(sound))
+        # At E = 1, the rare draws whose heritability is near 1 would outweigh all the others.
+        return cls(model, design.at_unit_variance(matrices), values, coords, bool(sound))
 
-    def y(self, at: tuple[int, ...]) -> Array:
-        """Return the records at one chain and draw, with latent values in place of any others."""
-        return self.model.design.y if self.latent is None else self.latent[at]
+    @property
+    def approximate(self) -> bool:
+        """Whether pseudo-records stand for some traits."""
+        return bool(self.model.design.responses) and self.latent is None
+
+    def points(self) -> Iterator[Point]:
+        """Yield the point of each chain and draw."""
+        model, places = self.model, np.ndindex(self.matrices.shape[:2])
+        if self.approximate:
+            yield from (Point.linearized(model, self.matrices[at]) for at in places)
+            return
+        predictor = Predictor(model)
+        for at in places:
+            matrices, y = self.matrices[at], model.design.y
+            if self.latent is not None:
+                matrices, y = _of_latent_values(model.design, matrices), self.latent[at]
+            yield Point(predictor, predictor.solve(matrices), matrices, y, y)
 
     @property
     def notes(self) -> list[str]:
@@ -82,27 +141,46 @@ class Conditions(NamedTuple):
             )
         if not self.converged:
             notes.append("The covariances behind these values DID NOT CONVERGE.")
-        if self.latent is not None:
-            notes.append(
-                "Where a trait is not normal, its values are on the latent scale. That of a "
-                "liability has a phenotypic variance of 1."
+        if self.approximate:
+            notes.append("The values and their errors are approximate, by expectation propagation.")
+        return notes + effect_notes(model)
+
+
+def effect_notes(model: Model) -> list[str]:
+    """Say what the scale of the effects is, where it is not that of the records."""
+    if not model.design.responses:
+        return []
+    notes = ["Where a trait is not normal, its effects are on the latent scale."]
+    if liabilities := list(np.array(model.traits)[model.design.liabilities]):
+        notes.append(
+            f"Those of {some(liabilities)} are in phenotypic standard deviations of the liability, "
+            "so Φ(Xb) is the share of such records above the lowest category. Covariances and "
+            "thresholds refer to a residual variance of 1: for that scale, multiply effects by √P."
+        )
+    return notes
+
+
+def _check_scales(fitted: Model, model: Model) -> None:
+    """Refuse a fit's covariances for a model that puts a trait on another latent scale."""
+    theirs = dict(zip(fitted.traits, fitted.design.families, strict=True))
+    for trait, own in zip(model.traits, model.design.families, strict=True):
+        other = theirs.get(trait, own)
+        if (other.kind, other.link_variance) != (own.kind, own.link_variance):
+            raise InputError(
+                f"The fit and the model differ in the response or the link of {trait!r}, so the "
+                "covariances are on another scale. Give the model the same as the fit's."
             )
-        return notes
 
 
-def _on_unit_scale(model: Model, latent: LatentDraws) -> tuple[Array, Array]:
-    """Return the matrices and latent values, with each liability at a phenotypic variance of 1.
+def _with_records(design: Design, latent: Array) -> Array:
+    """Put back the gaps, and the records of normal traits."""
+    as_recorded = np.isnan(design.y) | [own.observed == "exactly" for own in design.families]
+    return np.where(as_recorded, design.y, latent)
 
-    With a residual variance of 1, the rare draws whose heritability is near 1 would outweigh all
-    the others.
-    """
-    design = model.design
-    variances = diagonal(design.components.summary(latent.matrices)).sum(axis=-2)
-    scale = np.where(
-        [response.categorical for response in design.responses], np.sqrt(variances), 1.0
-    )
-    as_recorded = np.isnan(design.y) | [response.kind == "normal" for response in design.responses]
-    return (
-        latent.matrices / outer(np.tile(scale, design.components.width))[:, :, None],
-        np.where(as_recorded, design.y, latent.values / scale[:, :, None]),
-    )
+
+def _of_latent_values(design: Design, matrices: Array) -> Array:
+    """Return the matrices of the latent values, with a trace of any residual that they lack."""
+    absent, parts = list(design.without_residual), design.normal_parts(matrices).copy()
+    variances = diagonal(design.components.summary(matrices)).sum(axis=0)
+    parts[len(design.terms) :, absent, absent] = ABSENT * variances[absent]
+    return parts

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayespen.arrays import Array
+from bayespen.arrays import Array, pooled
 from bayespen.checks import check_count, settle_seed
 from bayespen.likelihood.mixed import Solution
 from bayespen.memory import require
@@ -74,13 +74,11 @@ def _variables(model: Model) -> dict[str, _Variable]:
 
 
 def _each_draw(given: Conditions, each: int, seed: int) -> Iterator[Effects]:
-    predictor, rng = Predictor(given.model), np.random.default_rng(seed)
-    points = list(np.ndindex(given.matrices.shape[:2]))
-    for k, at in enumerate(points):
-        solution = predictor.solve(given.matrices[at])
+    rng, total = np.random.default_rng(seed), each * len(pooled(given.matrices))
+    for k, point in enumerate(given.points()):
         for done in range(k * each, (k + 1) * each):
-            report_stage(f"Draws of the effects: {done:,} of {len(points) * each:,}")
-            yield draw_effects(predictor, solution, given.matrices[at], given.y(at), rng)
+            report_stage(f"Draws of the effects: {done:,} of {total:,}")
+            yield draw_effects(point.predictor, point.solution, point.matrices, point.y, rng)
 
 
 def sample_effects(

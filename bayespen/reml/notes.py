@@ -116,6 +116,22 @@ def unknown_notes(labels: Labels, penalty: Penalty | None) -> Iterator[str]:
         yield from penalty._notes()
 
 
+def scale_notes(model: Model) -> list[str]:
+    """Say what the scale of each trait's results is, unless it is that of the records."""
+    pairs = zip(model.traits, model.design.families, strict=True)
+    return list(dict.fromkeys(note for trait, family in pairs for note in family.notes(trait)))
+
+
+def approximation_notes(model: Model) -> Iterator[str]:
+    """Say that a fit's likelihood is approximate, if it is, and on what scale its results are."""
+    if model.design.responses:
+        yield (
+            "The likelihood is approximate, by expectation propagation, and so are the estimates, "
+            "their errors, log L and AIC. The posterior from sample needs no approximation."
+        )
+        yield from scale_notes(model)
+
+
 def unit_notes(model: Model) -> Iterator[str]:
     """Say which record a heritability refers to, where records differ."""
     design = model.design
@@ -139,6 +155,17 @@ def unit_notes(model: Model) -> Iterator[str]:
         yield (
             f"Heritability and P are those of a record of {record}. The residual matrix is that "
             "of a record of weight 1."
+        )
+    if design.error_variances is not None:
+        known = np.array(model.traits)[(np.nan_to_num(design.error_variances) > 0.0).any(axis=0)]
+        yield (
+            f"Heritability and P leave out the known error variances of {some(known)}. They are "
+            "those of a record that was measured without that error."
+        )
+    if design.without_residual:
+        yield (
+            f"There is no residual for {some(np.array(model.traits)[~design.has_residual])}. Any "
+            "variance that it would have taken goes to the other terms, and can inflate them."
         )
     if design.components.own > 1 or design.classes is not None:
         yield "Heritability, the genetic correlations and P are those of all records together."

@@ -12,6 +12,8 @@ of a uniform distribution over the whole range: a correlation with the standard 
 91% the prior's. A mode owes nothing to the ends of the range, and has no such bound.
 """
 
+import json
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,8 +23,9 @@ from bayespen.display import Section
 from bayespen.errors import warn_of
 from bayespen.optimizer.problem import Problem
 from bayespen.reml.standard_errors import sampling_covariance
-from bayespen.statistics.ratios import ratio_errors, ratios
-from bayespen.statistics.tables import long_table, row_labels
+from bayespen.statistics.labels import Labels
+from bayespen.statistics.ratios import ratio_errors, ratio_lists, ratios
+from bayespen.statistics.tables import jsonable, long_table, row_labels
 
 # The variances of uniform distributions on (0, 1) and on (−1, 1).
 _UNIFORM = 1.0 / 12.0, 1.0 / 3.0
@@ -59,6 +62,14 @@ def prior_share(
     warn_of([note for t, note in zip(held, notes, strict=True) if reml[t] < lower[t]])
     # What the data do not determine is all the prior's, and what the user has fixed is none of it.
     return np.select([np.isnan(plain), plain == 0.0], [1.0, 0.0], np.minimum(shares, 1.0)), notes
+
+
+def posterior_share(problem: Problem, labels: Labels, draws: Array) -> tuple[str, list[str]]:
+    """Do as `prior_share` for a stack of draws. The shares are JSON, as a posterior keeps them."""
+    each = ratios(problem.components.summary(draws))
+    summaries = each.mean(0), each.std(0), np.quantile(each, 0.025, axis=0)
+    shares, notes = prior_share(problem, draws.mean(0), *summaries)
+    return json.dumps(jsonable(ratio_lists(labels, shares))), notes
 
 
 def share_section(shares: dict[str, xr.Dataset]) -> Section:

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -14,15 +15,18 @@ from bayespen.model import Model
 from bayespen.optimizer.covariance import Estimate
 from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import Penalty, penalty_dict
+from bayespen.reml.locations import Locations
 from bayespen.reml.prior_share import share_section
-from bayespen.reml.standard_errors import delta_errors
+from bayespen.reml.standard_errors import delta_errors_of
 from bayespen.statistics.labels import Labels
+from bayespen.statistics.observed import free_thresholds
 from bayespen.statistics.ratios import ratio_dataset, ratio_lists
 from bayespen.statistics.tables import jsonable, long_table, triangle_table
 from bayespen.statistics.trajectory import reported_function
 from bayespen.statistics.variables import (
     COEFFICIENTS,
     HERITABILITIES,
+    SAMPLE,
     correlation_of,
     further_heritabilities,
     further_labels,
@@ -30,6 +34,9 @@ from bayespen.statistics.variables import (
     those_in,
     variable,
 )
+
+# The step of a central difference, in standard errors.
+_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +50,8 @@ class Fit(Printable):
     model
         The model that was fitted, with the estimates of any parameters of its relationships.
     log_likelihood
-        The unpenalized REML log likelihood at the estimate, without the 2π term.
+        The unpenalized REML log likelihood at the estimate, without the 2π term. With traits that
+        are not normal it is approximate.
     converged
         Whether the maximum was found.
     iterations
@@ -80,6 +88,8 @@ class Fit(Printable):
     estimator: str | None = None
     _prior_share: Array | None = None
     _parameters: dict[str, Estimate] = field(default_factory=dict)
+    # The `_locations` of a fit that was loaded.
+    _located: Locations | None = None
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -95,20 +105,61 @@ class Fit(Printable):
         return self._labels.dataset(self._matrices)
 
     @cached_property
+    def _locations(self) -> Locations | None:
+        """They take a few more evaluations of the likelihood, and so wait until they are needed."""
+        if not self.model.design.responses:
+            return None
+        return self._located or Locations.of(self.model, self._matrices)
+
+    def _further(
+        self, matrices: Array, lead: Sequence[str] = (), deviates: Array | None = None
+    ) -> dict[Any, xr.DataArray]:
+        """Return any observed heritabilities and thresholds; see `Locations.variables`."""
+        if self._locations is None:
+            return {}
+        return dict(self._locations.variables(self.model, matrices, lead, deviates))
+
+    def _named_draws(self, matrices: Array, seed: int) -> xr.Dataset:
+        """Name chains × draws of the matrices, and draw what else the variables depend on."""
+        size = 0 if self._locations is None else len(self._locations.errors)
+        deviates = np.random.default_rng([seed, 1]).standard_normal((*matrices.shape[:2], size))
+        further = self._further(matrices, SAMPLE, deviates)
+        return self._labels.whole(matrices, SAMPLE).assign(further)
+
+    def _delta_errors(self, function: Callable[[xr.Dataset], Any]) -> Any:
+        """Return the standard error of a function of the variables."""
+
+        def named(matrices: Array, deviates: Array | None = None) -> Any:
+            further = self._further(matrices, ["draw"], deviates)
+            return function(self._labels.dataset(matrices, ["draw"]).assign(further))
+
+        errors = delta_errors_of(named, self._matrices, self._covariance)
+        if self._locations is None:
+            return errors
+        steps = _STEP * np.eye(len(self._locations.errors))
+        same = np.repeat(self._matrices[None], len(steps), axis=0)
+        slopes = (named(same, steps) - named(same, -steps)) / (2.0 * _STEP)
+        return np.sqrt(errors**2 + (slopes**2).sum("draw", skipna=False))
+
+    @cached_property
+    def _variables(self) -> xr.Dataset:
+        return self._estimates.assign(self._further(self._matrices))
+
+    @cached_property
     def _errors(self) -> xr.Dataset:
-        return delta_errors(lambda data: data, self._labels, self._matrices, self._covariance)
+        return self._delta_errors(lambda data: data)
 
     def _function(self, brief: bool) -> tuple[xr.Dataset, xr.Dataset]:
         """Return any covariance function, and its errors."""
         function = partial(reported_function, brief=brief)
         if not (values := function(self._estimates)):
             return values, values
-        return values, delta_errors(function, self._labels, self._matrices, self._covariance)
+        return values, self._delta_errors(function)
 
     @property
     def estimates(self) -> xr.Dataset:
         """Every variable, with the names and dimensions that draws have."""
-        return self._estimates.copy(deep=True)
+        return self._variables.copy(deep=True)
 
     @property
     def errors(self) -> xr.Dataset:
@@ -198,11 +249,15 @@ class Fit(Printable):
 
     @property
     def n_parameters(self) -> int:
-        """The number of free parameters of the matrices and relationships, less unknown ones."""
+        """The number of free parameters of the matrices and relationships, less unknown ones.
+
+        Free thresholds count, and residual variances that are held do not.
+        """
         structure, design = self._structure, self.model.design
         unknown = int((design.uninformed & ~structure.fixed)[structure.free].sum()) // 2
         stated = sum(one.n_parameters(size) for one, size in structure)
-        return stated - unknown + len(design.parameters)
+        held = int(np.isfinite(design.held_residuals).sum()) * design.components.residuals
+        return stated - unknown - held + len(design.parameters) + len(free_thresholds(design)[0])
 
     @property
     def aic(self) -> float | None:
@@ -214,19 +269,21 @@ class Fit(Printable):
 
     @property
     def _method(self) -> str:
+        reml = "REML" + " with an approximate likelihood" * bool(self.model.design.responses)
         if self.penalty is None:
-            return "REML" if self.estimator is None else "Adaptive estimate"
-        return f"Penalized REML: {self.penalty!r}" + f", tuned by {self.tuning}" * bool(self.tuning)
+            return reml if self.estimator is None else "Adaptive estimate"
+        tuned = f", tuned by {self.tuning}" * bool(self.tuning)
+        return f"Penalized {reml}: {self.penalty!r}{tuned}"
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each distinct quantity, with its estimate and standard error."""
-        return long_table(estimate=self._estimates, standard_error=self._errors)
+        return long_table(estimate=self._variables, standard_error=self._errors)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``bayespen fit --json`` prints. Matrices are in the order of the traits."""
-        values, errors, labels = self._estimates, self._errors, self._labels
+        values, errors, labels = self._variables, self._errors, self._labels
         terms, (function, error) = terms_of(values), self._function(False)
-        shares = those_in(values, "heritability", *further_heritabilities(values))
+        shares = those_in(values, "heritability", *further_heritabilities(values), "thresholds")
         further = {name: (values[name], errors[name]) for name in shares}
         further |= {str(name): (function[name], error[name]) for name in function}
         return jsonable(
@@ -235,6 +292,7 @@ class Fit(Printable):
                 "estimator": self.estimator or ("map" if self.penalty else "reml"),
                 "converged": self.converged,
                 "log_likelihood": self.log_likelihood,
+                "approximate": bool(self.model.design.responses),
                 "parameters": self.n_parameters,
                 "aic": self.aic,
                 "penalty": {**penalty_dict(self.penalty), "tuning": self.tuning},
@@ -265,7 +323,7 @@ class Fit(Printable):
         )
 
     def _sections(self) -> list[Section]:
-        values, errors = self._estimates, self._errors
+        values, errors = self._variables, self._errors
         status = "converged" if self.converged else "DID NOT CONVERGE"
         head = (
             f"{count(self.model.n_records, 'record')}; log L {self.log_likelihood:.4f}; {status}"
@@ -274,14 +332,17 @@ class Fit(Printable):
         )
         sections = [Section(self._method, head)]
         parts, zeros = self._labels.parts, self._structure.fixed | ~self._labels.components.pattern
+        given, own = zeros.copy(), np.flatnonzero(np.isfinite(self.model.design.held_residuals))
+        given[len(self.model.design.terms) :, own, own] = True
         for part in parts:
-            table = triangle_table(values[part.name], errors[part.name], part.of(zeros))
+            table = triangle_table(values[part.name], errors[part.name], part.of(given))
             sections.append(Section(f"Covariance: {part.name}", table))
         sections += [Section(f"Factors: {term}", table) for term, table in self.loadings.items()]
         if self._parameters:
             sections.append(Section("Correlation parameters", self.correlation_parameters))
         titles = dict.fromkeys(those_in(values, "heritability"), "Heritability")
         titles |= {name: HERITABILITIES[name] for name in further_heritabilities(values)}
+        titles |= dict.fromkeys(those_in(values, "thresholds"), "Thresholds")
         sections += [
             Section(title, triangle_table(values[n], errors[n])) for n, title in titles.items()
         ]

@@ -90,7 +90,7 @@ def triangle_table(
 
     def cell(at: tuple[int, ...]) -> str:
         if fixed is not None and fixed[at]:
-            return "0 (fixed)"
+            return f"{values.data[at]:z.4g} (fixed)"
         if np.isnan(values.data[at]):
             return "unknown"
         return f"{number(values.data[at])} ({number(errors.data[at]) or 'unknown'})"

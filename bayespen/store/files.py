@@ -109,6 +109,9 @@ def _format_for(result: Saved) -> int:
         or any(isinstance(t.stated, Dominance) and t.stated.traits for t in settings.further)
         or settings.individual
         or settings.shared
+        or model.design.responses
+        or model.design.error_variances is not None
+        or model.design.without_residual
         or settings.within_family > 1.0
     ):
         return 3
@@ -185,13 +188,15 @@ def load(path: PathLike) -> Saved:
 class Given(NamedTuple):
     """Matrices by name, the range of any regression behind them, and what to know of them.
 
-    Traits that are not normal cannot be predicted from matrices, and need the ``posterior``.
+    A ``posterior`` of traits that are not normal is kept whole, for the sake of its latent values.
+    ``latent`` tells whether the model had such traits, if that is known.
     """
 
     matrices: dict[str, Any]
     span: tuple[float, float] | None
     notes: list[str]
     posterior: xr.DataTree | None = None
+    latent: bool | None = None
 
 
 def _ends(positions: Any) -> tuple[float, float] | None:
@@ -205,24 +210,24 @@ def _labelled(matrix: Any, *choices: Any) -> Any:
     return frame.set_axis(sides[0]).set_axis(sides[1], axis=1) if all(sides) else frame.to_numpy()
 
 
-def _from_json(path: Path) -> tuple[dict[str, Any], Any, bool, list[str]]:
+def _from_json(path: Path) -> tuple[Given, bool]:
     try:
         content, notes = json.loads(path.read_text("utf-8-sig")), []
         if "covariances" not in content and (
             name := next((n for n in ("map", "reml") if n in content), None)
         ):
             content, notes = content[name], [f"The covariances are those under {name!r} in {path}."]
-        if "observed_heritability" in content.get("posterior", content):
-            raise InputError(f"{path} is of traits that are not normal. Give their posterior.nc.")
+        if content.get("posterior", content).get("centre") == "median":
+            raise InputError(
+                f"{path} has medians, which need not form covariance matrices. Give posterior.nc."
+            )
         # A file written by hand may hold the matrices alone.
         names = content.get("traits"), content.get("coefficients")
         matrices = {k: _labelled(v, *names) for k, v in content.get("covariances", content).items()}
-        return (
-            matrices,
-            _ends(content.get("positions")),
-            content.get("converged") is not False,
-            notes,
-        )
+        latent = content.get("approximate") or "observed_heritability" in content
+        known = latent if "converged" in content else None
+        given = Given(matrices, _ends(content.get("positions")), notes, latent=known)
+        return given, content.get("converged") is not False
     except InputError:
         raise
     except (ValueError, TypeError, AttributeError, LookupError):
@@ -240,13 +245,13 @@ def read_covariances(path: Path) -> Given:
     with path.open("rb") as file:
         saved = file.read(4) == b"\x89HDF"
     if not saved:
-        matrices, span, converged, notes = _from_json(path)
+        given, converged = _from_json(path)
     elif isinstance(result := load(path), Study | Sensitivity):
         raise InputError(f"{path} holds a study, not a fit.")
     elif isinstance(result, Evidence | BayesFactor):
         raise InputError(f"{path} holds an evidence, not a fit.")
     elif isinstance(result, xr.DataTree) and "latent" in result.children:
-        return Given({}, _ends(as_dataset(result).get("position")), [], result)
+        return Given({}, _ends(as_dataset(result).get("position")), [], result, True)
     else:
         variables, notes = as_dataset(result), []
         if dims := sample_dims(variables):
@@ -254,9 +259,10 @@ def read_covariances(path: Path) -> Given:
             notes.append(f"The covariances are the mean of the draws in {path}.")
         matrices = {term: variables[term].to_pandas() for term in terms_of(variables)}
         span = _ends(variables["position"] if "position" in variables.dims else None)
+        fitted = isinstance(result, Fit) and bool(result.model.design.responses)
+        given = Given(matrices, span, notes, latent=fitted or "observed_heritability" in variables)
         converged = (
             result.converged if isinstance(result, Fit) else result.attrs.get("converged", True)
         )
-    return Given(
-        matrices, span, notes + [f"The estimates in {path} DID NOT CONVERGE."] * (not converged)
-    )
+    failure = [f"The estimates in {path} DID NOT CONVERGE."] * (not converged)
+    return given._replace(notes=given.notes + failure)

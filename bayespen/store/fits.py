@@ -35,6 +35,7 @@ from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import Penalty, Reference
 from bayespen.penalties.hyperprior import PsiMixture
 from bayespen.relationship import GenomicRelationship, Pedigree, RelationshipMatrix
+from bayespen.reml.locations import Locations
 from bayespen.reml.result import Fit
 from bayespen.reml.standard_errors import with_undetermined
 
@@ -464,6 +465,7 @@ def fit_values(fit: Fit) -> dict[str, Any]:
         **_structure_values(fit._structure),
         "correlation_parameters": fit._parameters,
         "prior_share": fit._prior_share,
+        "locations": fit._locations and fit._locations._asdict(),
         "penalty": fit.penalty and _penalty_values(fit.penalty),
         "rule": fit._rule and _rule_values(fit._rule),
         "model": model_values(fit.model),
@@ -489,6 +491,7 @@ def fit_from(values: dict[str, Any], model: Model | None = None) -> Fit:
         _matrices=matrices,
         _covariance=covariance,
         _prior_share=values.get("prior_share"),
+        _located=Locations(**values["locations"]) if values.get("locations") else None,
         _structure=_structure_from(values, model),
         _parameters={name: Estimate(*saved) for name, saved in parameters.items()},
         _rule=values["rule"] and _rule_from(values["rule"]),
