@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
+
 import bayespen
 from bayespen.bayes.bayes_factor import Evidence
 from bayespen.bayes.latent.effects import WIDE
@@ -40,6 +42,17 @@ _SOURCES = {
 _CORRECTED = (
     " The chains ran on an approximate likelihood, and their draws were resampled with importance "
     "weights from the exact one."
+)
+_APPROXIMATE = (
+    "In the fits, the likelihood of traits that are not normal was approximated by expectation "
+    "propagation. Fixed effects were integrated out, as in REML, and any thresholds were estimated."
+)
+_WIDE_PRIORS = (
+    "For traits that are not normal, each effect of a level or of two standard deviations of a "
+    f"covariate had a normal prior with mean 0 and SD {WIDE:g}, as had a liability's mean; the "
+    "widths of inner categories were half-normal with that scale. The unit is a liability's whole "
+    "standard deviation, or the log of a count. Where the prior is otherwise uniform on log "
+    "phenotypic variances, a count's latent standard deviation was half-normal too."
 )
 
 
@@ -113,6 +126,7 @@ def _prior(draws: Any) -> Iterator[str]:
             f"That prior was auto as release {release} defined it, on the base measure that its "
             'manual calls "roots".'
         )
+    yield _WIDE_PRIORS * ("latent" in getattr(draws, "children", ()))
 
 
 def _draws(draws: Any) -> str:
@@ -133,6 +147,23 @@ def _draws(draws: Any) -> str:
     ) + _CORRECTED * bool(correction_status(draws))
 
 
+def _responses(model: Model) -> Iterator[str]:
+    design, traits = model.design, np.array(model.traits)
+    for trait, response in zip(traits, design.responses, strict=False):
+        if response.observed != "exactly":
+            kind = response.kind.replace("poisson", "Poisson")
+            yield f"The trait {trait} was {kind}, with {response.link}."
+    if design.without_residual:
+        yield f"There was no residual for {', '.join(traits[~design.has_residual])}."
+    if known := list(traits[design.has_error_variances]):
+        yield (
+            f"Each record of {', '.join(known)} had a known error variance, which heritabilities "
+            "leave out."
+        )
+    if design.responses and design.components.genetic:
+        yield "Heritabilities were also taken to the observed scale (de Villemereuil et al. 2016)."
+
+
 def _model(model: Model) -> Iterator[str]:
     yield (
         f"Covariance matrices ({', '.join(model.terms)}) of {count(len(model.traits), 'trait')} "
@@ -141,19 +172,7 @@ def _model(model: Model) -> Iterator[str]:
         f"{bayespen.__version__}."
     )
     yield from _fixed_effects(model)
-    for trait, response in model._settings.responses.items():
-        kind = response.kind.replace("poisson", "Poisson")
-        yield f"The trait {trait} was {kind}, with {response.link}."
-    if model.design.responses:
-        yield (
-            "For such traits, each effect of a level or of two standard deviations of a covariate "
-            f"had a normal prior with mean 0 and SD {WIDE:g}, as had a liability's mean; the "
-            "widths of inner categories were half-normal with that scale. The unit is a "
-            "liability's whole standard deviation, or the log of a count. Where the prior is "
-            "otherwise uniform on log phenotypic variances, a count's latent standard deviation "
-            "was half-normal too."
-        )
-        yield "Heritabilities were also taken to the observed scale (de Villemereuil et al. 2016)."
+    yield from _responses(model)
     if model.design.components.genetic:
         yield _relationships(model)
     if (regression := model._settings.regression) is not None:
@@ -186,6 +205,7 @@ def _study(study: Sensitivity) -> Iterator[str]:
 def _results(results: Iterable[Any]) -> Iterator[str]:
     for result in results:
         if isinstance(result, Fit):
+            yield _APPROXIMATE * bool(result.model.design.responses)
             yield _fit(result)
             yield result.penalty._statement() if result.penalty and not result.estimator else ""
         elif isinstance(result, NullTest):

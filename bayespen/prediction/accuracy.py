@@ -25,7 +25,7 @@ def _as_normal(model: Model, matrices: Array) -> tuple[Design, Array]:
 
     A record that is not normal becomes Xb + s/I. There s is its score for its latent mean, in a
     model with all of P as residual, and I is the mean information. For a binary trait with the
-    prevalence p that is (y − p)/φ(Xb), the conversion of Dempster and Lerner (1950).
+    prevalence p that is (y − p)/φ(Xb), the usual conversion to the liability scale.
     """
     design, matrices = model.design, model.design.at_unit_variance(matrices)
     if not design.responses:

@@ -156,8 +156,7 @@ def unit_notes(model: Model) -> Iterator[str]:
             f"Heritability and P are those of a record of {record}. The residual matrix is that "
             "of a record of weight 1."
         )
-    if design.error_variances is not None:
-        known = np.array(model.traits)[(np.nan_to_num(design.error_variances) > 0.0).any(axis=0)]
+    if known := list(np.array(model.traits)[design.has_error_variances]):
         yield (
             f"Heritability and P leave out the known error variances of {some(known)}. They are "
             "those of a record that was measured without that error."
