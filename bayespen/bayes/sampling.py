@@ -222,11 +222,9 @@ def draw(
         chains.statistics.coords,
         target.problem.components,
     )
-    sampled, weighed = target.sampled, {}
+    sampled, weighed = target.sampled, dict[str, str]()
     if target.has_data and shape.genetic:
-        weighed["prior_share"], held = posterior_share(
-            target.problem, target.labels, pooled(matrices)
-        )
+        weighed, held = posterior_share(target.problem, target.labels, pooled(matrices))
         sampled = replace(sampled, notes=(*held, *sampled.notes))
     groups = {"log_prior": sampled.log_prior(matrices)}
     if target.has_data:

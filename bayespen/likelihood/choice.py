@@ -12,7 +12,7 @@ from bayespen.likelihood.dense import DenseSolver
 from bayespen.likelihood.engine import Centred, Engine, PointwiseEngine, centre
 from bayespen.likelihood.equations import build_equations, solver_holds_matrix
 from bayespen.likelihood.mixed import MixedModelEngine, Solver
-from bayespen.likelihood.propagation import Propagation
+from bayespen.likelihood.propagation import Linearized, Propagation
 from bayespen.likelihood.sparse.solver import SparseSolver
 from bayespen.likelihood.spectral import spectral_engine
 from bayespen.memory import capacity, require
@@ -111,3 +111,10 @@ def engine_for(design: Design) -> Engine:
         centred = centre(design)
         _BUILT[design] = spectral_engine(design, centred) or pointwise_engine(design, centred)
     return _BUILT[design]
+
+
+def linearized(design: Design, matrices: Array) -> Linearized:
+    """Return the normal model that stands for one with other responses, at some matrices."""
+    engine = engine_for(design)
+    assert isinstance(engine, Propagation), "normal traits need no pseudo-records"
+    return engine.linearized(matrices)

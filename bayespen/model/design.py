@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespen.arrays import Array, square_root
+from bayespen.arrays import Array, diagonal, square_root
 from bayespen.errors import InputError
 from bayespen.model.components import Components
 from bayespen.model.responses import Normal, ResponseFamily
@@ -269,6 +269,19 @@ class Design:
             marks[first, second] = marks[second, first] = True
         np.fill_diagonal(marks, False)
         return marks
+
+    @property
+    def has_error_variances(self) -> Array:
+        """Marks the traits of which some records have a known error variance."""
+        known = 0.0 if self.error_variances is None else self.error_variances
+        return np.asarray(((known > 0.0) & ~np.isnan(self.y)).any(axis=0))
+
+    def at_unit_variance(self, matrices: Array) -> Array:
+        """Rescale each liability to a phenotypic variance of 1."""
+        if not self.liabilities.any():
+            return matrices
+        variances = diagonal(self.components.each(matrices)).sum(axis=-2)
+        return self.components.divided(matrices, np.where(self.liabilities, variances, 1.0))
 
     def normal_parts(self, matrices: Array) -> Array:
         """Return the covariances of the latent values: E less the links', and none if left out."""

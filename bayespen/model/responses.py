@@ -127,7 +127,7 @@ class ResponseFamily:
         own = np.maximum(variance - self.link_variance, 1e-12 * variance)
         # By Stein's lemma, σE[dμ/d latent] = E[zμ].
         slope, first, second = np.zeros((3, *means.shape))
-        for z, mass in _normal_nodes():
+        for z, mass in normal_nodes():
             mean, within = self.moments(means + z * np.sqrt(own[:, None]))
             slope += mass * z * mean
             first += mass * mean
@@ -189,9 +189,9 @@ def written(kind: str, labels: Sequence[str], logit: bool = False) -> str:
     return kind + f" ({details})" * bool(details)
 
 
-def _normal_nodes() -> Iterator[tuple[float, float]]:
+def normal_nodes(size: int = 40) -> Iterator[tuple[float, float]]:
     """Return the points and masses of Gauss–Hermite quadrature over a standard normal."""
-    nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(size)
     return zip(nodes, masses / masses.sum(), strict=True)
 
 
@@ -609,7 +609,7 @@ class Ordered(ResponseFamily):
             return ndtr(means / np.sqrt(variance)), density
         spread = np.sqrt(np.maximum(variance - LOGISTIC_VARIANCE, 0.0))
         share, density = np.zeros((2, *means.shape))
-        for z, mass in _normal_nodes():
+        for z, mass in normal_nodes():
             own = expit(means + z * spread)
             share += mass * own
             density += mass * own * (1.0 - own)

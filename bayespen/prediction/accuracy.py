@@ -41,7 +41,9 @@ def _as_normal(model: Model, matrices: Array) -> tuple[Design, Array]:
     information = np.mean(1.0 / (variances + errors[own]), axis=0, where=seen)
     fixed = point.predictor.values(point.solution).fixed
     exact = [family.observed == "exactly" for family in design.families]
-    y = np.where(exact | ~seen, design.y, design.x @ fixed + point.solution.scores[own] / information)
+    y = np.where(
+        exact | ~seen, design.y, design.x @ fixed + point.solution.scores[own] / information
+    )
     errors = np.where(exact, errors[own], 1.0 / information - variances)
     return replace(design, y=y, error_variances=errors, responses=()), parts
 

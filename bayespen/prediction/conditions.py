@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayespen.aliases import Matrix
-from bayespen.arrays import Array, diagonal, outer
+from bayespen.arrays import Array, diagonal
 from bayespen.errors import InputError, some
 from bayespen.likelihood.choice import linearized
 from bayespen.likelihood.mixed import Solution
@@ -77,8 +77,18 @@ class Conditions(NamedTuple):
 
     @classmethod
     def given(cls, model: Model, covariances: Mapping[str, Matrix]) -> "Conditions":
-        """Return the one point of some named matrices."""
-        return cls.at(model, stack_of(model, covariances))
+        """Return the one point of some named matrices. A residual that is held need not be given."""
+        design, held = model.design, model.design.held_residuals
+        free = np.isnan(held).any() or (~design.held_zero).sum() > len(held)
+        matrices = stack_of(model, {**({} if free else {"residual": np.diag(held)}), **covariances})
+        variances = diagonal(design.components.each(matrices))
+        gaps = np.abs(variances[len(design.terms) :].sum(axis=0) - held) / variances.sum(axis=0)
+        for t in np.flatnonzero((gaps > 1e-3) & ~design.liabilities):
+            raise InputError(
+                f"The model holds the residual variance of {model.traits[t]!r} at {held[t]:.4g}, "
+                "and the covariances have another. Give it the links and residuals that they had."
+            )
+        return cls.at(model, matrices)
 
     @classmethod
     def of(cls, source: Source, model: Model | None, draws: int, caller: str) -> "Conditions":

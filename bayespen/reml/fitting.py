@@ -23,6 +23,7 @@ from bayespen.penalties.names import bind, resolve
 from bayespen.progress import showing_progress
 from bayespen.reml.notes import (
     CURE,
+    approximation_notes,
     boundary_notes,
     overruled_notes,
     stopped_note,
@@ -223,7 +224,7 @@ def conclude(
         vanished = list(vanished_notes(problem, matrices, penalty))
         warn_of(vanished)
         said = [*vanished, *held, *said, *overruled_notes(problem, matrices, errors)]
-    said += unit_notes(model)
+    said += [*approximation_notes(model), *unit_notes(model)]
     if not converged:
         failure = stopped_note(problem, optimum)
         said.insert(0, failure + CURE * (not penalized and len(model.traits) > 1))

@@ -11,6 +11,7 @@ variance for a trait's mean comes from the mixed-model equations, and that for t
 the information in the categories' frequencies.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,6 @@ from bayespen.arrays import Array, diagonal
 from bayespen.likelihood.choice import linearized
 from bayespen.likelihood.fixed_effects import FixedEffects
 from bayespen.model import Design, Model
-from bayespen.statistics.labels import Labels
 from bayespen.statistics.observed import ObservedScale, free_thresholds
 
 # The step in a term's variance, as a share of the phenotypic one.
@@ -90,7 +90,7 @@ class Locations(NamedTuple):
     def of(cls, model: Model, matrices: Array) -> "Locations":
         """Solve for the locations at a fit's estimates, and near them."""
         design, shape = model.design, model.design.components
-        matrices = Labels.of(model).scaled(matrices)
+        matrices = shape.with_unit_residuals(matrices, design.liabilities)
         variances, (fixed, thresholds, of_means) = (
             _variances(design, matrices),
             _solved(design, matrices),
@@ -118,10 +118,11 @@ class Locations(NamedTuple):
         return cls(scale.rows, values, variances, slopes, block_diag(*blocks))
 
     def variables(
-        self, model: Model, matrices: Array, lead: tuple[str, ...], deviates: Array | None
+        self, model: Model, matrices: Array, lead: Sequence[str], deviates: Array | None
     ) -> xr.Dataset:
         """Return the observed heritabilities and thresholds at some matrices, and deviates z."""
-        design, matrices = model.design, Labels.of(model).scaled(matrices)
+        design = model.design
+        matrices = design.components.with_unit_residuals(matrices, design.liabilities)
         variances = _variances(design, matrices)
         # A probability stays the same if θ grows as √P, and the mean of a count if it falls as P.
         growth = np.sqrt(variances.sum(axis=-2, keepdims=True) / self.variances.sum(axis=0))

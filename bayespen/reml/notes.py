@@ -116,12 +116,6 @@ def unknown_notes(labels: Labels, penalty: Penalty | None) -> Iterator[str]:
         yield from penalty._notes()
 
 
-def scale_notes(model: Model) -> list[str]:
-    """Say what the scale of each trait's results is, unless it is that of the records."""
-    pairs = zip(model.traits, model.design.families, strict=True)
-    return list(dict.fromkeys(note for trait, family in pairs for note in family.notes(trait)))
-
-
 def approximation_notes(model: Model) -> Iterator[str]:
     """Say that a fit's likelihood is approximate, if it is, and on what scale its results are."""
     if model.design.responses:
@@ -129,7 +123,8 @@ def approximation_notes(model: Model) -> Iterator[str]:
             "The likelihood is approximate, by expectation propagation, and so are the estimates, "
             "their errors, log L and AIC. The posterior from sample needs no approximation."
         )
-        yield from scale_notes(model)
+    for trait, family in zip(model.traits, model.design.families, strict=True):
+        yield from family.notes(trait)
 
 
 def unit_notes(model: Model) -> Iterator[str]:

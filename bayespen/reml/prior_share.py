@@ -18,10 +18,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespen.arrays import Array
+from bayespen.arrays import Array, pooled
 from bayespen.display import Section
-from bayespen.errors import warn_of
+from bayespen.errors import InputError, warn_of
+from bayespen.likelihood.choice import linearized
+from bayespen.model import Model
 from bayespen.optimizer.problem import Problem
+from bayespen.optimizer.structure import Structure
 from bayespen.reml.standard_errors import sampling_covariance
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.ratios import ratio_errors, ratio_lists, ratios
@@ -31,6 +34,8 @@ from bayespen.statistics.tables import jsonable, long_table, row_labels
 _UNIFORM = 1.0 / 12.0, 1.0 / 3.0
 # A heritability from which an interval is clear of zero; and the one-sided 5% point of a normal.
 _CLEAR, _SIGNIFICANT = 0.02, 1.645
+# The attributes in which a posterior keeps the shares, and the notes.
+Shares = tuple[dict[str, str], list[str]]
 
 
 def prior_share(
@@ -64,12 +69,26 @@ def prior_share(
     return np.select([np.isnan(plain), plain == 0.0], [1.0, 0.0], np.minimum(shares, 1.0)), notes
 
 
-def posterior_share(problem: Problem, labels: Labels, draws: Array) -> tuple[str, list[str]]:
-    """Do as `prior_share` for a stack of draws. The shares are JSON, as a posterior keeps them."""
+def posterior_share(problem: Problem, labels: Labels, draws: Array) -> Shares:
+    """Do as `prior_share` for a stack of draws."""
     each = ratios(problem.components.summary(draws))
     summaries = each.mean(0), each.std(0), np.quantile(each, 0.025, axis=0)
     shares, notes = prior_share(problem, draws.mean(0), *summaries)
-    return json.dumps(jsonable(ratio_lists(labels, shares))), notes
+    return {"prior_share": json.dumps(jsonable(ratio_lists(labels, shares)))}, notes
+
+
+def latent_share(model: Model, structure: Structure, draws: Array) -> Shares:
+    """Do so for chains × draws of traits that are not normal, if they have an approximate fit."""
+    if not model.design.components.genetic:
+        return {}, []
+    # At E = 1, the mean would be that of the rare draws whose heritability is near 1.
+    draws = model.design.at_unit_variance(pooled(draws))
+    try:
+        problem = Problem.of(model, structure)
+        linearized(model.design, draws.mean(axis=0))
+        return posterior_share(problem, Labels.of(model, structure.fixed), draws)
+    except InputError as error:
+        return {}, [f"The prior's share of each estimate is unknown, as it needs a fit. {error}"]
 
 
 def share_section(shares: dict[str, xr.Dataset]) -> Section:

@@ -17,7 +17,7 @@ from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import Penalty, penalty_dict
 from bayespen.reml.locations import Locations
 from bayespen.reml.prior_share import share_section
-from bayespen.reml.standard_errors import delta_errors_of
+from bayespen.reml.standard_errors import delta_errors
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.observed import free_thresholds
 from bayespen.statistics.ratios import ratio_dataset, ratio_lists
@@ -133,7 +133,7 @@ class Fit(Printable):
             further = self._further(matrices, ["draw"], deviates)
             return function(self._labels.dataset(matrices, ["draw"]).assign(further))
 
-        errors = delta_errors_of(named, self._matrices, self._covariance)
+        errors = delta_errors(named, self._matrices, self._covariance)
         if self._locations is None:
             return errors
         steps = _STEP * np.eye(len(self._locations.errors))
@@ -248,15 +248,26 @@ class Fit(Printable):
         return self.penalty is not None and bool(np.any(self.penalty.strengths))
 
     @property
+    def _held(self) -> Array:
+        """Marks the residual variances and covariances that the model holds."""
+        design, size = self.model.design, len(self.traits)
+        marks = np.zeros(self._matrices.shape, bool)
+        variances = np.diag(np.isfinite(design.held_residuals))
+        marks[len(design.terms) :, :size, :size] = design.held_zero | variances
+        return marks
+
+    @property
     def n_parameters(self) -> int:
         """The number of free parameters of the matrices and relationships, less unknown ones.
 
         Free thresholds count, and residual variances that are held do not.
         """
         structure, design = self._structure, self.model.design
-        unknown = int((design.uninformed & ~structure.fixed)[structure.free].sum()) // 2
+        unknown = (
+            int((design.uninformed & ~structure.fixed & ~self._held)[structure.free].sum()) // 2
+        )
         stated = sum(one.n_parameters(size) for one, size in structure)
-        held = int(np.isfinite(design.held_residuals).sum()) * design.components.residuals
+        held = int(np.tril(self._held & ~structure.fixed).sum())
         return stated - unknown - held + len(design.parameters) + len(free_thresholds(design)[0])
 
     @property
@@ -332,10 +343,10 @@ class Fit(Printable):
         )
         sections = [Section(self._method, head)]
         parts, zeros = self._labels.parts, self._structure.fixed | ~self._labels.components.pattern
-        given, own = zeros.copy(), np.flatnonzero(np.isfinite(self.model.design.held_residuals))
-        given[len(self.model.design.terms) :, own, own] = True
         for part in parts:
-            table = triangle_table(values[part.name], errors[part.name], part.of(given))
+            table = triangle_table(
+                values[part.name], errors[part.name], part.of(zeros | self._held)
+            )
             sections.append(Section(f"Covariance: {part.name}", table))
         sections += [Section(f"Factors: {term}", table) for term, table in self.loadings.items()]
         if self._parameters:

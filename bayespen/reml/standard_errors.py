@@ -13,7 +13,6 @@ from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.space import Space
 from bayespen.optimizer.unknown import FAINT, following
 from bayespen.penalties.base import Penalty
-from bayespen.statistics.labels import Labels
 
 # A combination of elements that the data do not determine is given this variance, with P as the
 # unit. Any variance above its root counts as undetermined.
@@ -113,12 +112,11 @@ def sampling_covariance(problem: Problem, matrices: Array, penalty: Penalty | No
     return with_undetermined(covariance, matrices, basis @ loose)
 
 
-def delta_errors(
-    function: Callable[[xr.Dataset], Any], labels: Labels, matrices: Array, covariance: Array
-) -> Any:
-    """Return the standard error of a function of the named variables, by central differences.
+def delta_errors(function: Callable[[Array], Any], matrices: Array, covariance: Array) -> Any:
+    """Return the standard error of a function of the stack, by central differences.
 
-    It is NaN where the function changes along a combination that the data do not determine. A
+    The function takes several stacks, and returns its values along the dimension ``draw``. The
+    error is NaN where they change along a combination that the data do not determine. A
     heritability can be known though the permanent and the residual variance are not.
     """
     variances = diagonal(matrices)
@@ -130,7 +128,7 @@ def delta_errors(
     values, axes = values[kept], vectors.T[kept] @ np.diag(scales)[free]
     lengths = np.linalg.norm(axes / sizes, axis=1)
     steps = unpack(axes / lengths[:, None], matrices.shape[-1])
-    ahead, behind = (function(labels.dataset(matrices + s * steps, ["draw"])) for s in (1, -1))
+    ahead, behind = (function(matrices + s * steps) for s in (1, -1))
     changes = (0.5 * (ahead - behind)) ** 2
     # A change as small as rounding means that the function is constant along that axis.
     changes = changes.where(~(changes < (1e-14 * ahead) ** 2), 0.0)

@@ -19,6 +19,7 @@ from bayespen.kernels.completion import completed
 from bayespen.kernels.linalg import canonical_values
 from bayespen.model import Model
 from bayespen.model.components import Components
+from bayespen.model.design import ABSENT
 from bayespen.statistics.variables import (
     COEFFICIENTS,
     COMPONENT,
@@ -50,6 +51,8 @@ class Labels:
         The `components`, unless they are plain.
     liabilities
         Marks the traits that have no scale, and are reported at a residual variance of 1.
+    absent
+        The traits whose residual variance is reported as 0. A stack has a trace, `ABSENT`.
     """
 
     traits: tuple[str, ...]
@@ -58,6 +61,7 @@ class Labels:
     unknown: Array | None = None
     shape: Components | None = None
     liabilities: Array | None = None
+    absent: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, model: Model, fixed: Array | None = None) -> "Labels":
@@ -65,7 +69,8 @@ class Labels:
         design = model.design
         unknown = design.uninformed if fixed is None else design.uninformed & ~fixed
         marks = design.liabilities if design.liabilities.any() else None
-        return cls(model.traits, model.terms, design.units, unknown, design.shape, marks)
+        absent = tuple(t for t in design.without_residual if not design.link_variances[t])
+        return cls(model.traits, model.terms, design.units, unknown, design.shape, marks, absent)
 
     @classmethod
     def behind(cls, variables: xr.Dataset) -> "Labels":
@@ -185,6 +190,9 @@ class Labels:
             roots, stem = np.sqrt(diagonal(matrix)), name.removesuffix("_average")
             named[name] = MATRIX, matrix
             related[f"{stem}_correlation"] = MATRIX, _scaled(matrix, roots, roots)
+        for name in {"residual", *self.terms[-shape.residuals :]} if self.absent else ():
+            named[name] = MATRIX, named[name][1].copy()
+            named[name][1][..., self.absent, self.absent] = 0.0
         named |= related
         if shape.genetic:
             named |= self._heritabilities(matrices)
@@ -200,7 +208,17 @@ class Labels:
         for part in self.parts:
             values = variables[part.name].sel({dim: coords[dim] for dim in part.dims})
             part.put(matrices, values.transpose(..., *part.dims).to_numpy())
-        return completed(self.components.padded(matrices * self.units))
+        return self._completed(matrices)
+
+    def _completed(self, reported: Array) -> Array:
+        """Go to standard units, and add padding, unknown covariances and absent residuals."""
+        shape = self.components
+        matrices, own = shape.padded(reported * self.units), self.absent
+        if own:
+            least = ABSENT * diagonal(shape.each(np.nan_to_num(matrices))).sum(-2, keepdims=True)
+            at = ..., slice(-shape.residuals, None), own, own
+            matrices[at] = np.maximum(matrices[at], least[..., own])
+        return completed(matrices)
 
     def dataset(self, matrices: Array, lead: Sequence[str] = ()) -> xr.Dataset:
         """Do as `whole`, with NaN for the unknown covariances and all that depends on them."""
@@ -318,7 +336,7 @@ def stack_of(model: Model, named: Mapping[str, Any]) -> Array:
     for part in labels.parts:
         _check_range(named[part.name], model)
         _fill(part, named[part.name], labels, matrices)
-    matrices = completed(labels.components.padded(matrices * labels.units))
+    matrices = labels._completed(matrices)
     for slot, matrix in enumerate(matrices):
         _check_definite(" and ".join(p.name for p in labels.parts if p.slot == slot), matrix)
     return matrices

@@ -7,7 +7,6 @@ latent values lie: on the fixed effects and the thresholds.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -16,22 +15,11 @@ from scipy.special import expit, ndtr
 
 from bayespen.arrays import Array, diagonal
 from bayespen.model import Design, Model
-from bayespen.model.responses import PositivePoisson, ResponseFamily
+from bayespen.model.responses import ResponseFamily, normal_nodes
 from bayespen.statistics.variables import HURDLE, THRESHOLD, TRAIT
 
 # The records, evenly spaced in their fixed effects, that stand for all.
 _TYPICAL = 200
-
-
-def hurdles(model: Model) -> dict[str, tuple[int, int]]:
-    """Return the places of each hurdle's two traits: zero or not, and the count."""
-    places = {trait: t for t, trait in enumerate(model.traits)}
-    return {
-        name: (places[f"{name}[any]"], t)
-        for t, family in enumerate(model.design.families)
-        if isinstance(family, PositivePoisson)
-        and f"{(name := model.traits[t].removesuffix('[count]'))}[any]" in places
-    }
 
 
 def free_thresholds(design: Design) -> tuple[Array, Array]:
@@ -41,18 +29,13 @@ def free_thresholds(design: Design) -> tuple[Array, Array]:
     return traits, bounds
 
 
-def _normal_nodes(size: int) -> list[tuple[float, float]]:
-    nodes, masses = np.polynomial.hermite_e.hermegauss(size)
-    return list(zip(nodes, masses / masses.sum(), strict=True))
-
-
 def _above_zero(family: ResponseFamily, means: Array, variance: Array) -> tuple[Array, Array]:
     """Return the chance that a liability is positive, and its derivative by the mean."""
     if family.liability:
         beyond = means / np.sqrt(variance)
         return ndtr(beyond), np.exp(-0.5 * beyond**2) / np.sqrt(2.0 * np.pi * variance)
     chance, slope = np.zeros((2, *means.shape))
-    for z, mass in _normal_nodes(12):
+    for z, mass in normal_nodes(12):
         share = expit(means + z * np.sqrt(np.maximum(variance - family.link_variance, 0.0)))
         chance += mass * share
         slope += mass * share * (1.0 - share)
@@ -72,7 +55,7 @@ def hurdle_heritability(
     carried = phenotypic[:, 0, 1, None] / deviation
     left = phenotypic[:, 0, 0, None] - carried**2
     sums = np.zeros((4, *means[:, 0].shape))
-    for z, mass in _normal_nodes(30):
+    for z, mass in normal_nodes():
         chance, slope = _above_zero(families[0], means[:, 0] + z * carried, left)
         mean, within = families[1].moments(means[:, 1] + z * deviation)
         sums += mass * np.array(
@@ -97,15 +80,13 @@ class ObservedScale:
         """Choose the records, given columns × traits of the fixed effects."""
         design, rows = model.design, []
         sums, size = design.x @ fixed, min(len(design.y), _TYPICAL)
-        sizes = np.ones(sums.shape) if design.sizes is None else design.sizes
-        alike = True
         for t in range(len(model.traits)):
-            own = design.records_of(t)[0]
-            own = own[np.lexsort((sizes[own, t], sums[own, t]))]
+            own = np.flatnonzero(~np.isnan(design.y[:, t]))
+            own = own[np.argsort(sums[own, t])]
             rows.append(own[((np.arange(size) + 0.5) * len(own) / size).astype(int)])
-            alike &= np.ptp(sums[own, t]) == np.ptp(sizes[own, t]) == 0.0
-        for first, second in hurdles(model).values():
+        for first, second in design.hurdles:
             rows[second] = rows[first]
+        alike = not np.ptp(sums, axis=0).any()
         return cls(model, np.array(rows)[:, : 1 if alike else size])
 
     def means(self, fixed: Array) -> Array:
@@ -113,17 +94,9 @@ class ObservedScale:
         x = self.model.design.x
         return np.stack([fixed[..., t] @ x[own].toarray().T for t, own in enumerate(self.rows)], -2)
 
-    @cached_property
-    def _families(self) -> list[ResponseFamily]:
-        design = self.model.design
-        if design.sizes is None:
-            return list(design.families)
-        pairs = enumerate(zip(design.families, self.rows, strict=True))
-        return [family.sized(design.sizes[own, t]) for t, (family, own) in pairs]
-
     def _heritabilities(self, matrices: Array, means: Array, free: Array) -> tuple[Array, Array]:
         """Return draws × traits, and draws × hurdles."""
-        design, families = self.model.design, self._families
+        design, families = self.model.design, self.model.design.families
         summary = design.components.summary(matrices)
         genetic, total = summary[:, 0], summary.sum(axis=1)
         cuts = np.full((*means.shape[:2], max(2, *(len(f.labels) for f in families)) + 1), np.inf)
@@ -138,7 +111,7 @@ class ObservedScale:
                 means[:, pair],
                 *(matrix[:, *np.ix_(pair, pair)] for matrix in (genetic, total)),
             )
-            for pair in map(list, hurdles(self.model).values())
+            for pair in map(list, design.hurdles)
         ]
         return diagonal(genetic) / diagonal(total) * np.transpose(ratios), np.transpose(whole)
 
@@ -160,7 +133,7 @@ class ObservedScale:
             each, whole = self._heritabilities(*flat)
             found["observed_heritability"] = named(each, TRAIT, model.traits)
             if whole.size:
-                found["hurdle_heritability"] = named(whole, HURDLE, list(hurdles(model)))
+                found["hurdle_heritability"] = named(whole, HURDLE, list(model._settings.hurdles))
         names = [
             f"{trait}: {low} | {high}"
             for trait, family in zip(model.traits, model.design.families, strict=True)

@@ -25,7 +25,6 @@ from bayespen.penalties.names import MEYER, bind, resolve
 from bayespen.reml.adaptive import PENALTY, adaptive, lowered
 from bayespen.reml.fitting import fit
 from bayespen.reml.result import Fit
-from bayespen.reml.standard_errors import delta_errors
 from bayespen.statistics.evolution import conditional_evolvability, evolvability
 from bayespen.statistics.lifting import matrix
 from bayespen.statistics.points import central_interval, point_estimate
@@ -153,7 +152,7 @@ class Intervals(NamedTuple):
     @classmethod
     def by_delta(cls, fit: Fit) -> "Intervals":
         """Return the estimate ± 1.96 standard errors."""
-        reach = 1.96 * delta_errors(judged, fit._labels, fit._matrices, fit._covariance)
+        reach = 1.96 * fit._delta_errors(judged)
         return cls(judged(fit) - reach, judged(fit) + reach)
 
     @classmethod

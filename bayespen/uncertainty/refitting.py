@@ -37,7 +37,6 @@ from bayespen.penalties.base import Penalty, penalty_dict
 from bayespen.progress import showing_progress
 from bayespen.reml.fitting import estimate
 from bayespen.reml.result import Fit
-from bayespen.statistics.variables import SAMPLE
 
 Outcome = TypeVar("Outcome")
 Generators = Sequence[np.random.Generator]
@@ -300,5 +299,5 @@ def as_draws(
         "unknown": json.dumps(fit._labels.unknown_pairs),
         **more,
     }
-    variables = fit._labels.whole(matrices[None], SAMPLE)
+    variables = fit._named_draws(matrices[None], seed)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "posterior": variables})

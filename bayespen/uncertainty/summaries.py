@@ -16,7 +16,6 @@ import xarray as xr
 from bayespen.display import count
 from bayespen.errors import InputError, some
 from bayespen.reml.result import Fit
-from bayespen.reml.standard_errors import delta_errors
 from bayespen.statistics.points import central_interval
 from bayespen.statistics.ratios import ratio_dataset
 from bayespen.statistics.tables import jsonable
@@ -106,13 +105,7 @@ class FitEntry(Entry):
         return "estimate (SE)"
 
     def _errors(self, function: Function) -> xr.Dataset:
-        fit = self.source
-        errors = delta_errors(
-            lambda data: function(self._aligned(data)),
-            fit._labels,
-            fit._matrices,
-            fit._covariance,
-        )
+        errors = self.source._delta_errors(lambda data: function(self._aligned(data)))
         # Differencing leaves rounding noise where a quantity cannot vary.
         return errors.where(~(errors < 1e-9 * abs(function(self.variables))), 0.0)
 

@@ -19,6 +19,7 @@ from bayespen.model import Model
 from bayespen.penalties.base import Penalty
 from bayespen.priors.prior import Prior
 from bayespen.reml.notes import unit_notes, unknown_notes
+from bayespen.reml.prior_share import latent_share
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.observed import ObservedScale
 from bayespen.statistics.variables import SAMPLE, TRAIT
@@ -107,7 +108,8 @@ def draw_latent(
     said = (family.notes(trait) for trait, family in zip(model.traits, families, strict=True))
     medians = [_MEDIANS] * any(family.categorical for family in families)
     notes = [*chain(*said), *medians, *unknown_notes(labels, penalty), *unit_notes(model)]
-    sampled = Sampled("posterior" if data else "prior", model, prior, notes)
+    shares, alone = latent_share(model, held, draws.matrices) if data else ({}, [])
+    sampled = Sampled("posterior" if data else "prior", model, prior, [*alone, *notes])
     groups = {"log_prior": sampled.log_prior(draws.matrices, _wide_priors(density, draws))}
     if data:
         variables = variables.merge(_further(model, draws))
@@ -115,6 +117,7 @@ def draw_latent(
         whole, kept = draws.whole[:, :: len(kept)], kept.ravel()[:: len(kept)]
         groups["latent"] = _latent_group(density, whole, kept, settings.seed)
     tree = sampled.tree(variables, statistics, groups, found, settings)
+    tree.attrs |= shares
     if any(response.categorical for response in model.design.responses):
         tree.attrs["centre"] = "median"
     return tree
