@@ -77,7 +77,7 @@ class Conditions(NamedTuple):
 
     @classmethod
     def given(cls, model: Model, covariances: Mapping[str, Matrix]) -> "Conditions":
-        """Return the one point of some named matrices. A residual that is held need not be given."""
+        """Return the one point of some named matrices. A held residual need not be given."""
         design, held = model.design, model.design.held_residuals
         free = np.isnan(held).any() or (~design.held_zero).sum() > len(held)
         matrices = stack_of(model, {**({} if free else {"residual": np.diag(held)}), **covariances})
