@@ -11,7 +11,7 @@ from bayespen.errors import some
 from bayespen.model.columns import looks_like_code
 from bayespen.model.design import Design
 from bayespen.model.notes import Notes
-from bayespen.model.responses import written
+from bayespen.model.responses import Censored, Sized, written
 from bayespen.model.specification import Settings, listed
 from bayespen.relationship.base import Relationship
 
@@ -85,6 +85,7 @@ def describe(
             if labels:
                 scores = design.responses[t].scores[values.astype(int)]
                 traits[name] |= {"mean": float(scores.mean()), "sd": float(scores.std(ddof=1))}
+        traits[name] |= _observation(settings, design, t)
     columns = []
     for name in dict.fromkeys(n for f in settings.all_formulas for n in f.columns):
         kind = _kind(records, settings, name)
@@ -112,6 +113,13 @@ def describe(
     if settings.weights:
         extent = _extent(records[settings.weights], "covariate")
         columns.append({"column": settings.weights, "role": "residual weight", **extent})
+    sized = [(t, own) for t, own in settings.responses.items() if isinstance(own, Sized)]
+    roles = [(t, c, own.size_name) for t, own in sized if (c := own.column)]
+    roles += [(trait, name, "error variances") for trait, name in settings.error_variances.items()]
+    for trait, name, role in roles:
+        seen = ~np.isnan(design.y[:, settings.traits.index(trait)])
+        extent = _extent(records[name][seen], "covariate")
+        columns.append({"column": name, "role": f"{role} of {trait}", **extent})
     along = settings.regression
     relationship: dict[str, Any] | None = None
     if related is not None:
@@ -132,6 +140,19 @@ def describe(
     }
 
 
+def _observation(settings: Settings, design: Design, t: int) -> dict[str, Any]:
+    """Return whatever a trait has of a logit link, no residual, a hurdle and censored records."""
+    family = design.families[t]
+    found: dict[str, Any] = {"link": "logit"} if getattr(family, "logit", False) else {}
+    found |= {} if design.has_residual[t] else {"residual": False}
+    for name, pair in settings.hurdles.items():
+        found |= {"hurdle": name} if settings.traits[t] in pair else {}
+    if isinstance(family, Censored) and design.sizes is not None:
+        sides = design.sizes[~np.isnan(design.y[:, t]), t]
+        found["censored"] = {"above": int((sides > 0).sum()), "below": int((sides < 0).sum())}
+    return found
+
+
 def sections(description: dict[str, Any]) -> list[Section]:
     """Lay out the result of `describe`."""
     used, left_out = description["records"].values()
@@ -146,10 +167,20 @@ def sections(description: dict[str, Any]) -> list[Section]:
         lines.append(f"relationship: {relationship['kind']} of {size}")
         if groups := relationship.get("groups"):
             lines.append(f"genetic groups, as fixed effects: {some(groups, 20)}")
-    traits = pd.DataFrame.from_dict(description["traits"], orient="index").drop(columns="dropped")
-    if "response" in traits:
-        pairs = zip(traits["response"], traits.pop("categories"), strict=True)
-        traits["response"] = [written(kind, labels) for kind, labels in pairs]
+    each = description["traits"]
+    if bare := [name for name, own in each.items() if not own.get("residual", True)]:
+        lines.append(f"no normal residual: {some(bare, 20)}")
+    for name, own in each.items():
+        if sides := [f"{n:,} {side} a limit" for side, n in own.get("censored", {}).items() if n]:
+            lines.append(f"records of {name} that are censored: {', '.join(sides)}")
+    traits = pd.DataFrame.from_dict(each, orient="index")
+    traits = traits[["records", "mean", "sd", "fixed", "fixed_columns"]]
+    kinds = [
+        written(own["response"], own["categories"], "link" in own)
+        for own in each.values()
+        if "response" in own
+    ]
+    traits = traits.assign(response=kinds) if kinds else traits.copy()
     # The mean of a standardized trait is zero but for rounding.
     traits["mean"] = traits["mean"].where(traits["mean"].abs() > 1e-9 * traits["sd"], 0.0)
     traits = traits.rename(columns={"sd": "SD", "fixed_columns": "coefficients"})

@@ -332,8 +332,8 @@ class Model(Frozen):
         except IndexError as error:
             raise InputError(f"The mask does not fit the records: {error}.") from None
         part = design.on(rows)
-        for trait, empty in zip(self.traits, np.isnan(part.y).all(axis=0), strict=True):
-            if empty:
+        for trait, values in zip(self.traits, part.y.T, strict=True):
+            if np.isnan(values).all():
                 raise InputError(f"Trait {trait!r} has no records in the subset.")
         active = _estimable(part)
         part = replace(part, active=active)

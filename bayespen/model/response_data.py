@@ -48,6 +48,10 @@ def read_traits(
             answers = pd.Categorical.from_codes(ranks, settings.responses[first].labels)
             data = data.assign(**{first: answers, second: np.where(whole > 0.0, whole, np.nan)})
             _check_hurdle(name, whole)
+            if hours := settings.size_columns.get(second):
+                # The zeros need their exposure too, to be simulated or predicted.
+                size = _beside(data[hours], settings, rows)
+                _sized(data[name], Poisson(column=hours), size, settings, rows, notes)
     for t, trait in enumerate(settings.traits):
         family = settings.responses.get(trait, Normal())
         if isinstance(family, Censored):
@@ -228,13 +232,16 @@ def settled(
 def _as_binary(
     records: pd.DataFrame, settings: Settings, trait: str, logit: bool
 ) -> tuple[pd.DataFrame, Settings]:
-    family = Binary(("0", "1"), logit)
+    """Restate a binomial trait whose records have one trial each."""
+    family, trials = Binary(("0", "1"), logit), settings.size_columns[trait]
     labels = pd.Categorical.from_codes(records[trait].fillna(-1).astype(int), family.labels)
-    lost = tuple(name for name in settings.without_residual if logit or name != trait)
-    responses = {**settings.responses, trait: family}
-    return records.assign(**{trait: labels}), replace(
-        settings, responses=responses, without_residual=lost
+    settings = replace(
+        settings,
+        responses={**settings.responses, trait: family},
+        without_residual=tuple(t for t in settings.without_residual if logit or t != trait),
     )
+    needed = set(settings.beside).union(*map(settings.needed_by, settings.traits))
+    return records.assign(**{trait: labels}).drop(columns=list({trials} - needed)), settings
 
 
 def _check_censoring(trait: str, sides: Array, notes: Notes) -> None:
@@ -273,7 +280,7 @@ def observation(records: pd.DataFrame, settings: Settings, sizes: Array) -> dict
 def check_variances_left(design: Design, settings: Settings) -> None:
     """Refuse to leave out the residual of a trait that has no other variance."""
     shape = design.components
-    acts = shape.present[: len(design.terms)].reshape(-1, shape.traits).any(axis=0)
+    acts = shape.present[: len(design.terms)].reshape(-1, shape.traits).sum(axis=0)
     if bare := [t for t in settings.without_residual if not acts[settings.traits.index(t)]]:
         raise InputError(
             f"Without a residual, {some(map(repr, bare))} would have no variance to estimate. Add "
@@ -285,12 +292,9 @@ def with_values(design: Design, y: Array, records: pd.DataFrame, settings: Setti
     """Return the design with other values, which `Model.with_values` describes."""
     seen = ~np.isnan(design.y)
     for first, second in design.hurdles:
-        trait = settings.traits[second]
-        needs = [*settings.needed_by(trait), *filter(None, [settings.size_columns.get(trait)])]
-        usable = records[needs].notna().all(axis=1).to_numpy() & np.isfinite(y[:, second])
-        seen[:, second] = seen[:, first] & (y[:, first] == 1.0) & usable | (
-            seen[:, second] & ~seen[:, first]
-        )
+        needs = records[sorted(settings.needed_by(settings.traits[second]))]
+        usable = needs.notna().to_numpy().all(axis=1) & np.isfinite(y[:, second])
+        seen[:, second] = np.where(seen[:, first], (y[:, first] == 1.0) & usable, seen[:, second])
     if not np.isfinite(y[seen]).all():
         raise InputError("The new values must be finite wherever the model has a record.")
     new = replace(design, y=np.ascontiguousarray(np.where(seen, y, np.nan)))

@@ -89,7 +89,7 @@ def stated_traits(
     ]
     hurdles = {name: hurdle_parts(name) for name in found}
     parts = [part for pair in hurdles.values() for part in pair]
-    known = list(dict.fromkeys([*columns, *hurdles, *parts]))
+    known = [*columns, *(name for name in (*hurdles, *parts) if name not in columns)]
     listed = [find_column(name, known, where) for name in names]
     traits = tuple(trait for name in listed for trait in hurdles.get(name, [name]))
     for name, pair in hurdles.items():

@@ -1,8 +1,8 @@
 """A fit as plain values, and plain values as JSON with their arrays in netCDF variables.
 
-The keys here are part of the file format. A file holds no code: a user's own penalty or structure
-is saved as the name of its class and its options, and a user's own relationship as its matrix K
-at the estimates of any parameters.
+The keys here are part of the file format. A file holds no code: a user's own penalty, structure
+or response family is saved as the name of its class and its options, and a user's own relationship
+as its matrix K at the estimates of any parameters.
 
 Matrices are saved as they are reported. Where standard units differ, a copy in those makes loading
 exact; a file without one is converted.
@@ -24,6 +24,7 @@ from bayespen.errors import BayespenWarning, InputError
 from bayespen.model import Model
 from bayespen.model.components import Components
 from bayespen.model.model import SAVED
+from bayespen.model.responses import ResponseFamily
 from bayespen.model.specification import Dominance, Legendre, Maternal, Term
 from bayespen.optimizer.covariance import (
     CorrelationStructure,
@@ -171,6 +172,9 @@ def _relationship_from(values: dict[str, Any] | None) -> Any:
 
 
 def _statement_values(item: Any) -> Any:
+    if isinstance(item, ResponseFamily):
+        options = {each.name: getattr(item, each.name) for each in fields(item)}
+        return {"family": type(item).__name__, "options": options}
     if not isinstance(item, tuple(_STATEMENTS.values())):
         return item
     values = {"kind": type(item).__name__, **vars(item)}
@@ -185,6 +189,11 @@ def _statement_values(item: Any) -> Any:
 def _statement_from(item: Any) -> Any:
     if not isinstance(item, dict):
         return item
+    if "family" in item:
+        kinds = [kind for kind in _subclasses(ResponseFamily) if kind.__name__ == item["family"]]
+        if not kinds:
+            raise InputError(f"Define the response family {item['family']} before loading the fit.")
+        return kinds[-1](**item["options"])
     values = dict(item)
     if "relationship" in values:
         values["relationship"] = _relationship_from(values["relationship"])
@@ -193,12 +202,18 @@ def _statement_from(item: Any) -> Any:
 
 def _with_statements(settings: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
     regression = {name: change(settings[name]) for name in {"regression"} & set(settings)}
+    if "response" in settings:
+        settings = {**settings, "response": {t: change(k) for t, k in settings["response"].items()}}
     return {**settings, "random": list(map(change, settings["random"])), **regression}
 
 
 def _column_values(name: Any, column: pd.Series) -> dict[str, Any]:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return {"name": name, "levels": column.cat.categories, "codes": column.cat.codes}
+        ordered = {"ordered": True} if column.cat.ordered else {}
+        return {"name": name, "levels": column.cat.categories, "codes": column.cat.codes, **ordered}
+    if column.dtype == object:
+        # Numbers among censored values, such as >28. Their text is exact.
+        column = column.map(str)
     return {"name": name, "values": column}
 
 
@@ -221,7 +236,9 @@ def model_values(model: Model) -> dict[str, Any]:
 def model_from(values: dict[str, Any]) -> Model:
     """Rebuild a model."""
     columns = {
-        column["name"]: pd.Categorical.from_codes(column["codes"], column["levels"])
+        column["name"]: pd.Categorical.from_codes(
+            column["codes"], column["levels"], "ordered" in column
+        )
         if "codes" in column
         else column["values"]
         for column in values["columns"]

@@ -152,7 +152,8 @@ def _genetic_form(model: Model) -> str:
     if settings.maternal:
         parts.append(f"maternal effects on {', '.join(sorted(settings.traits_of('maternal')))}")
     kinds = zip(model.traits, model.design.responses, strict=False)
-    parts += sorted(f"{trait} as {own.kind}" for trait, own in kinds if own.kind != "normal")
+    scales = {t: own.kind + " (logit)" * getattr(own, "logit", False) for t, own in kinds}
+    parts += sorted(f"{trait} as {kind}" for trait, kind in scales.items() if kind != "normal")
     return " and ".join(parts) or "direct effects on normal traits alone"
 
 
