@@ -34,7 +34,7 @@ def _differences(theirs: dict[str, Any], ours: dict[str, Any]) -> Iterator[str]:
             yield f"records of {trait!r}"
         if other["fixed_columns"] != own["fixed_columns"]:
             yield f"fixed effects of {trait!r}"
-        if any(other.get(key) != own.get(key) for key in ("response", "categories")):
+        if any(other.get(key) != own.get(key) for key in ("response", "categories", "link")):
             yield f"response of {trait!r}"
 
 

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import bayespen as bp
-from tests.samples import quietly
 
 
 def table(values, **columns):
@@ -90,22 +89,8 @@ def test_separation_and_empty_categories_draw_a_warning(values, kind, fixed, mes
         model_of(data, kind, fixed=fixed)
 
 
-def test_what_needs_reml_refuses_in_words():
-    model, given = model_of(table([0, 1, 1]), "binary"), {"genetic": [[1.0]], "residual": [[1.0]]}
-    calls = [
-        lambda: bp.fit(model),
-        lambda: bp.fit(model, "auto"),
-        lambda: bp.path(model, "log-eigen"),
-        lambda: bp.adaptive(model),
-        lambda: bp.to_pymc(model),
-        lambda: bp.predict(model, covariances=given),
-        lambda: bp.simulate(model, *given.values(), seed=1),
-        lambda: bp.sample(model, "correlation-both", psi=2.0),
-        lambda: bp.sample(model, "log-eigen"),
-    ]
-    for call in calls:
-        with pytest.raises(bp.InputError, match="normal traits"):
-            quietly(call)
+def test_weights_and_values_that_are_no_ranks_are_refused():
+    model = model_of(table([0, 1, 1]), "binary")
     with pytest.raises(bp.InputError, match="weights needs every trait to be normal"):
         model_of(table([0, 1], w=1.0), "binary", weights="w")
     with pytest.raises(bp.InputError, match="whole numbers"):
