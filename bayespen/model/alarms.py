@@ -25,7 +25,7 @@ from bayespen.model.columns import note_date_numbers
 from bayespen.model.design import Design
 from bayespen.model.fixed import Group, Span
 from bayespen.model.notes import Notes, Rows
-from bayespen.model.responses import ResponseFamily
+from bayespen.model.responses import Binomial, Censored, PositivePoisson, ResponseFamily
 from bayespen.model.specification import Settings
 from bayespen.relationship import Pedigree
 from bayespen.relationship.headings import role_of
@@ -517,34 +517,48 @@ def _determines(codes: Array, others: Array) -> bool:
     return bool((last[codes] == others).all())
 
 
-def _extreme_levels(values: pd.Series, levels: pd.Series, response: ResponseFamily) -> list[str]:
-    ends = values.groupby(levels, observed=True).agg(["min", "max"])
-    top = len(response.labels) - 1 if response.categorical else np.inf
-    return [str(level) for level in ends.index[(ends["max"] == 0.0) | (ends["min"] == top)]]
+def _extreme_levels(values: Array, levels: pd.Series, response: ResponseFamily) -> list[str]:
+    """Return the levels whose records are all as low as they can be, or all as high."""
+    if isinstance(response, Censored):
+        ends = response.size < 0.0, response.size > 0.0
+    elif isinstance(response, Binomial):
+        ends = values == 0.0, values == response.size
+    else:
+        least = isinstance(response, PositivePoisson)
+        ends = values == least, response.categorical & (values == len(response.labels) - 1)
+    groups = levels.reset_index(drop=True)
+    always = pd.DataFrame(np.transpose(ends)).groupby(groups, observed=True).all()
+    return [str(level) for level in always.index[always.any(axis=1)]]
 
 
-def _divides(values: pd.Series, covariate: pd.Series, response: ResponseFamily) -> bool:
-    """Tell whether a covariate puts the categories in order, with no overlap."""
-    ends = covariate.groupby(values).agg(["min", "max"]).to_numpy()
-    apart = (ends[1:, 0] >= ends[:-1, 1]).all() or (ends[1:, 1] <= ends[:-1, 0]).all()
-    return response.categorical and bool(apart) and covariate.nunique() > 1
+def _divides(values: Array, covariate: Array, response: ResponseFamily) -> bool:
+    """Tell whether a covariate puts the categories, or failures and successes, in order."""
+    if isinstance(response, Binomial):
+        parts = [covariate[values < response.size], covariate[values > 0.0]]
+    else:
+        parts = [covariate[values == rank] for rank in range(len(response.labels))]
+    ends = np.array([(part.min(), part.max()) for part in parts if len(part)])
+    if len(ends) < 2 or not np.ptp(covariate):
+        return False
+    return bool((ends[1:, 0] >= ends[:-1, 1]).all() or (ends[1:, 1] <= ends[:-1, 0]).all())
 
 
 def note_separation(
-    records: pd.DataFrame, settings: Settings, responses: tuple[ResponseFamily, ...], notes: Notes
+    records: pd.DataFrame, settings: Settings, design: Design, notes: Notes
 ) -> None:
     """Warn of factors and covariates that predict a trait's records perfectly."""
-    for trait, response in zip(settings.traits, responses, strict=False):
-        if response.kind == "normal":
+    for t, trait in enumerate(settings.traits):
+        if design.families[t].kind == "normal":
             continue
-        own, formula, found = records[records[trait].notna()], settings.formulas[trait], []
+        rows, values, response = design.records_of(t)
+        formula, found = settings.formulas[trait], []
         for name in formula.columns:
-            column = own[name]
+            column = records[name].iloc[rows]
             if column.dtype != float or name in formula.coded or column.nunique() == 2:
-                if levels := _extreme_levels(own[trait], column, response):
-                    end = "at one end" if response.categorical else "zero"
+                if levels := _extreme_levels(values, column, response):
+                    end = "zero" if response.kind == "poisson" else "at one end"
                     found.append(f"all records are {end} where {name!r} is {some(levels)}")
-            elif _divides(own[trait], column, response):
+            elif _divides(values, column.to_numpy(), response):
                 found.append(f"{name!r} tells its categories apart without error")
         if found:
             notes.add(

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from bayespen.arrays import Array
 from bayespen.errors import InputError, some
 from bayespen.memory import require
-from bayespen.model.design import Term, by_cell
+from bayespen.model.design import Design, Term, by_cell
 from bayespen.model.notes import Notes
 from bayespen.relationship.labels import find_column
 
@@ -363,6 +363,12 @@ def full_rank(
         cells = by_cell(x, active[:, typical], shared, seen[typical].T)
         active[-shared:] = Span(cells).independent[-shared:, None]
     return active, groups
+
+
+def estimable(design: Design) -> Array:
+    """Return `Design.active` without the fixed effects that its records cannot estimate."""
+    wanted = design.active.cumsum(axis=0) * design.active
+    return full_rank(design.x, wanted, design.y, design.shared)[0]
 
 
 def dropped_names(

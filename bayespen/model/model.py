@@ -20,6 +20,7 @@ from bayespen.model.design import Design, moved
 from bayespen.model.fixed import (
     MEAN,
     dropped_names,
+    estimable,
     fixed_matrix,
     full_rank,
     note_dropped,
@@ -43,6 +44,7 @@ from bayespen.model.response_data import (
 )
 from bayespen.model.responses import ResponseFamily
 from bayespen.model.specification import Legendre, Random, Related, Settings, as_relationship
+from bayespen.model.suitability import note_misfits
 from bayespen.model.terms import (
     check_classes,
     components_of,
@@ -223,11 +225,12 @@ class Model(Frozen):
             **observation(records, settings, sizes[used]),
         )
         check_variances_left(design, settings)
-        note_separation(records, settings, responses, notes)
+        note_separation(records, settings, design, notes)
         check_identifiable(design, groups, settings.traits, _term_names(design, levels), notes)
         covariates = {name for formula in settings.all_formulas for name in formula.columns}
         beside = [name for name in settings.beside if name not in covariates]
         note_values(records.drop(columns=beside), settings, design, groups, rows[used], notes)
+        note_misfits(design, settings.traits, notes)
         note_sexes(frame, typed.get(settings.id), settings, related, notes)
         animal = related is not None and settings.family is None
         note_stacking(frame if used.all() else frame[used], records, settings, animal, notes)
@@ -318,7 +321,11 @@ class Model(Frozen):
             raise InputError(f"Expected values of shape {self.design.y.shape}, not {values.shape}.")
         design = with_values(self.design, values, self._records, self._settings)
         if design.hurdles:
-            design = replace(design, active=_estimable(design))
+            design = replace(design, active=estimable(design))
+        return self._changed(design=design)
+
+    def _with_design(self, design: Design) -> "Model":
+        """Return the model with the records of a design that was simulated on its own."""
         return self._changed(design=design)
 
     def subset(self, mask: ArrayLike) -> "Model":
@@ -335,7 +342,7 @@ class Model(Frozen):
         for trait, values in zip(self.traits, part.y.T, strict=True):
             if np.isnan(values).all():
                 raise InputError(f"Trait {trait!r} has no records in the subset.")
-        active = _estimable(part)
+        active = estimable(part)
         part = replace(part, active=active)
         outside = self._left_out.get("not in the subset", 0) + self.n_records - len(set(rows))
         lost = dropped_names(self.fixed_columns, design.active & ~active, self.traits)
@@ -380,12 +387,6 @@ def check_model(model: object) -> None:
     """Refuse anything but a `Model`."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a bayespen Model, not {type(model).__name__}.")
-
-
-def _estimable(design: Design) -> Array:
-    """Return `Design.active` without the fixed effects that its records cannot estimate."""
-    wanted = design.active.cumsum(axis=0) * design.active
-    return full_rank(design.x, wanted, design.y, design.shared)[0]
 
 
 def _term_names(design: Design, levels: list[str]) -> tuple[str, ...]:

@@ -636,6 +636,14 @@ class Binary(Ordered):
 
     kind = "binary"
 
+    def notes(self, trait: str) -> list[str]:
+        """Say too that the records are taken as a random sample."""
+        return [
+            *super().notes(trait),
+            f"The prevalence of {trait!r} in these records is taken for that in the population. If "
+            "they were chosen by it, as cases and controls are, its heritability can be far off.",
+        ]
+
 
 FAMILIES = {
     family.kind: family
