@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,23 +46,27 @@ def plot_chains(draws: Mapping[str, Array]) -> Figure:
 
 def plot_check(table: pd.DataFrame) -> Figure:
     """Draw the table of a posterior predictive check."""
-    groups = dict(list(table.groupby(level=0, sort=False)))
-    pairs = len(groups.get("correlation", ()))
-    traits = len(groups["variance"])
-    height = 1.0 + max(2 * (0.7 + 0.22 * traits), 0.7 + 0.2 * pairs)
-    figure = new_figure(11 if pairs else 7.5, height)
-    last = ["correlation"] * bool(pairs)
-    layout = [["variance", "resemblance", *last], ["skewness", "kurtosis", *last]]
-    for name, axes in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
+    kinds = table.index.get_level_values(0)
+    panels = kinds.where(~kinds.str.startswith("share"), "share")
+    groups = dict(list(table.groupby(panels, sort=False)))
+    pairs, left = len(groups.get("correlation", ())), [k for k in groups if k != "correlation"]
+    layout = [left[k : k + 2] for k in range(0, len(left), 2)]
+    heights = [0.7 + 0.22 * max(len(groups[name]) for name in row) for row in layout]
+    figure = new_figure(11 if pairs else 7.5, 1.0 + max(sum(heights), 0.7 + 0.2 * pairs))
+    mosaic: Any = [[row[0], row[-1], *["correlation"] * bool(pairs)] for row in layout]
+    for name, axes in figure.subplot_mosaic(mosaic, height_ratios=heights).items():
         rows = groups[name]
         # Variances are in each trait's own units.
         rows = rows.div(rows["observed"], axis=0) if name == "variance" else rows
         y = np.arange(len(rows))
         line = axes.hlines(y, rows["lower"], rows["upper"], series(1)["color"], linewidth=3)
         (dot,) = axes.plot(rows["observed"], y, linestyle="", **series(0))
-        axes.set_yticks(y, [literal(label, 28) for _, label in rows.index])
+        # The panel of shares says of what, as in "eggs: zeros".
+        details = (kind.removeprefix(name).removeprefix(" of").strip() for kind, _ in rows.index)
+        labels = zip(rows.index.get_level_values(1), details, strict=True)
+        axes.set_yticks(y, [literal(row, 28) + f": {of}" * bool(of) for row, of in labels])
         axes.set_ylim(len(rows) - 0.5, -0.5)
-        tidy(axes, "Variance, over the observed" if name == "variance" else name.title(), "x")
+        tidy(axes, "Variance, over the observed" if name == "variance" else name.capitalize(), "x")
     names = ["observed", "middle 95% of simulations"]
     figure.legend([dot, line], names, loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -9,38 +9,45 @@ import xarray as xr
 from scipy import sparse
 
 from bayespen.aliases import Matrix
-from bayespen.arrays import outer
+from bayespen.arrays import Array, outer
 from bayespen.checks import check_count
 from bayespen.errors import InputError, some
+from bayespen.likelihood.simulation import Simulator, fixed_part
 from bayespen.model import Model
 from bayespen.model.design import Design, Incidence, Term
 from bayespen.model.drawing import draw_values
 from bayespen.relationship import Pedigree, RelationshipMatrix
 from bayespen.relationship.base import Independent, Relationship
+from bayespen.reml.result import Fit
 from bayespen.statistics.labels import Labels, checked_matrices, stack_of
 
 Seed = int | np.random.SeedSequence | np.random.Generator
 
 
 def simulate(
-    structure: Pedigree | RelationshipMatrix | Model,
-    genetic: Matrix,
-    residual: Matrix | Mapping[str, Matrix],
+    structure: Pedigree | RelationshipMatrix | Model | Fit,
+    genetic: Matrix | None = None,
+    residual: Matrix | Mapping[str, Matrix] | None = None,
     *,
     further: Mapping[str, Matrix] | None = None,
     seed: Seed,
 ) -> pd.DataFrame:
-    """Simulate normal traits, with mean zero, on related individuals.
+    """Simulate traits on related individuals.
+
+    Normal traits have mean zero. But a fit, and a model with a ``response``, keep the fixed effects
+    and thresholds that their own records give under these covariances.
 
     Parameters
     ----------
     structure
         A pedigree or relationship matrix, for one record on each individual; or a model, for its
-        own records, with their random terms, weights and missing cells.
+        own records, with their random terms, weights, trials, exposures, limits and missing cells;
+        or a fit, for its model at its estimates.
     genetic, residual
         Covariance matrices, which may be singular. DataFrames are matched by their labels and
         name the traits; otherwise the traits are the model's, or ``t1``, ``t2`` and so on.
-        For a model with ``residual_by``, ``residual`` may be a dict by level.
+        For a model with ``residual_by``, ``residual`` may be a dict by level. A link's variance
+        is a part of it, as in a fit.
     further
         A model's other covariance matrices, by the names that a fit's ``covariances`` have.
     seed
@@ -49,22 +56,64 @@ def simulate(
     Returns
     -------
     pandas.DataFrame
-        The column ``id`` and the traits; for a model, its ``records`` with new values.
+        The column ``id`` and the traits; for a model, its ``records`` with new values, as a user
+        would write them: categories by their labels, ``>28``, and a hurdle as one count.
     """
-    if not isinstance(structure, Relationship | Model):
+    if not isinstance(structure, Relationship | Model | Fit):
         raise InputError(
-            f"Expected a Pedigree, RelationshipMatrix or Model, not {type(structure).__name__}."
+            "Expected a Pedigree, RelationshipMatrix, Model or Fit, not "
+            f"{type(structure).__name__}."
         )
-    named = {"genetic": genetic, **(further or {}), "residual": residual}
+    given = {"genetic": genetic, **(further or {}), "residual": residual}
+    named = {name: matrix for name, matrix in given.items() if matrix is not None}
+    if isinstance(structure, Fit):
+        if named:
+            raise InputError("A fit has its own covariances. To give others, pass its model.")
+        return _records(structure.model, structure._matrices, True, seed)
     if not isinstance(structure, Model):
         if further:
             raise InputError(f"Further random terms need a Model: {some(further)}.")
+        if len(named) < 2:
+            raise InputError("Give both the genetic and the residual covariance matrix.")
         term = Term("genetic", structure, Incidence.of(np.arange(len(structure))), True)
         return _table("id", term, named, seed)
-    values = draw_values(structure.design, stack_of(structure, named), np.random.default_rng(seed))
-    records = structure.records
-    records[list(structure.traits)] = np.where(np.isnan(structure.design.y), np.nan, values)
-    return records
+    matrices = stack_of(structure, named)
+    _check_residuals(structure, matrices)
+    return _records(structure, matrices, False, seed)
+
+
+def _records(model: Model, matrices: Array, fitted: bool, seed: Seed) -> pd.DataFrame:
+    simulator = Simulator(model.design, matrices)
+    if fitted and not model.design.responses:
+        simulator.means = fixed_part(model.design, matrices)
+    design = simulator.records(np.random.default_rng(seed))
+    table = model._with_design(design).records
+    for name, parts in model._settings.hurdles.items():
+        passed, count = (design.y[:, model.traits.index(part)] for part in parts)
+        table[parts[0]] = np.where(passed == 0.0, 0.0, count)
+        table = table.drop(columns=[parts[1], name], errors="ignore")
+        table = table.rename(columns={parts[0]: name})
+    return table
+
+
+def _check_residuals(model: Model, matrices: Array) -> None:
+    """Refuse residual matrices that contradict the links, or a residual that was left out."""
+    design, size = model.design, len(model.traits)
+    for matrix in matrices[len(design.terms) :, :size, :size]:
+        normal = matrix - np.diag(design.link_variances)
+        for t in np.flatnonzero(~design.has_residual):
+            if np.abs(normal[t]).max() > 1e-3 * matrices[:, t, t].sum():
+                raise InputError(
+                    f"Trait {model.traits[t]!r} has no residual, so its residual variance must be "
+                    f"{design.link_variances[t]:.4g}, and its residual covariances 0."
+                )
+        kept = np.ix_(design.has_residual, design.has_residual)
+        if design.link_variances.any() and (np.linalg.eigvalsh(normal[kept]) < -1e-6).any():
+            links = zip(model.traits, design.link_variances, strict=True)
+            raise InputError(
+                "The residual matrix includes the variance of each link, and must be positive "
+                f"semi-definite without: {some(f'{v:.4g} for {t!r}' for t, v in links if v)}."
+            )
 
 
 def simulate_half_sibs(
