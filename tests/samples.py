@@ -1,6 +1,7 @@
 """Small simulated data sets for the tests."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -160,3 +161,9 @@ def with_responses(model, kinds, seed=0):
     return quietly(
         bp.Model, records, relationship=model.relationship, **model.settings, response=response
     )
+
+
+def with_errors(model):
+    """The model with a known error variance for each cell."""
+    known = np.random.default_rng(0).gamma(2.0, 0.3, model.design.y.shape)
+    return model._changed(design=replace(model.design, error_variances=known))

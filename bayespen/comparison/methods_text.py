@@ -103,7 +103,8 @@ def _fit(fit: Fit) -> str:
             "Bayes estimate under entropy loss."
         )
     if fit.penalty is None:
-        return "Plain REML estimates have standard errors from the average information."
+        kind = "observed" if fit.model.design.responses else "average"
+        return f"Plain REML estimates have standard errors from the {kind} information."
     rule = f", with ψ chosen by the rule {fit.tuning}" if fit.tuning else ""
     if isinstance(fit._rule, Hyperprior):
         rule = ""

@@ -180,7 +180,7 @@ class Fit(Printable):
 
     @property
     def standard_errors(self) -> dict[str, pd.DataFrame]:
-        """The standard errors of `covariances`, from the average information."""
+        """The standard errors of `covariances`, from the information; 0 for what is held."""
         return {term: self._frame(self._errors[term]) for term in terms_of(self._estimates)}
 
     @property

@@ -297,6 +297,7 @@ def as_draws(
         "model": json.dumps(fit.model.to_dict()),
         "notes": json.dumps(list(notes)),
         "unknown": json.dumps(fit._labels.unknown_pairs),
+        **({"centre": "median"} if fit.model.design.liabilities.any() else {}),
         **more,
     }
     variables = fit._named_draws(matrices[None], seed)

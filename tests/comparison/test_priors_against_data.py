@@ -12,7 +12,7 @@ from bayespen.comparison.leave_one_out import Conditionals, pointwise
 from bayespen.comparison.sensitivity import Sensitivity
 from bayespen.statistics.variables import matrices_of
 from tests.likelihood.test_engines import random_point
-from tests.samples import half_sib_model, half_sibs, quietly, random_model
+from tests.samples import half_sib_model, half_sibs, quietly, random_model, with_errors
 from tests.textbook import Textbook
 
 GENETIC, RESIDUAL = np.array([[0.5, 0.1], [0.1, 0.3]]), np.array([[0.5, 0.2], [0.2, 0.7]])
@@ -25,8 +25,10 @@ def draw(model, *penalty, **options):
 
 @pytest.mark.parametrize("kind", ["pedigree", "matrix"])
 @pytest.mark.parametrize("options", [{}, {"missing": 0.2, "weights": True, "random": ["pen"]}])
-def test_a_conditional_density_is_a_ratio_of_textbook_likelihoods(kind, options):
+@pytest.mark.parametrize("known", [False, True])
+def test_a_conditional_density_is_a_ratio_of_textbook_likelihoods(kind, options, known):
     model = random_model(1, kind, **options)
+    model = with_errors(model) if known else model
     design, point = model.design, random_point(model, 1)
     labels = np.unique(
         np.random.default_rng(0).integers(20, size=len(design.y)), return_inverse=True

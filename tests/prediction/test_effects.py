@@ -11,7 +11,7 @@ import bayespen as bp
 from bayespen.prediction.blup import Predictor
 from bayespen.prediction.draws import draw_effects
 from bayespen.statistics.labels import Labels
-from tests.samples import mixture, quietly, random_model, random_stack
+from tests.samples import mixture, quietly, random_model, random_stack, with_errors
 from tests.study.test_simulate import Unit
 from tests.textbook import Textbook, level_covariance
 
@@ -23,6 +23,8 @@ MODELS = {
     "shared, matrix": lambda: random_model(2, "matrix", size=25, fixed="0", shared="year"),
     "maternal": lambda: mixture(1, {"maternal", "kernel", "partial"}, "matrix", 2, 24, 0.2),
     "regression": lambda: mixture(2, {"regression", "pedigree", "classes"}, size=20, shared="w"),
+    "known errors": lambda: with_errors(random_model(1, size=25, missing=0.2, weights=True)),
+    "known errors, matrix": lambda: with_errors(random_model(1, "matrix", size=25)),
     "no genetic term": lambda: _without_id(["pen", "sex:pen"]),
     "no term at all": lambda: _without_id([]),
 }

@@ -10,6 +10,7 @@ from scipy.stats import norm, poisson
 
 import bayespen as bp
 from bayespen.model.responses import Binary, PositivePoisson
+from bayespen.prediction.accuracy import _as_normal
 from bayespen.statistics.observed import hurdle_heritability
 from tests.samples import quietly
 
@@ -107,3 +108,30 @@ def test_a_hurdle_has_the_heritability_of_simulated_counts(logit):
     means = np.array([[[0.3], [1.0]]])
     found = hurdle_heritability([family, PositivePoisson()], means, genetic[None], total[None])
     assert found.item() == pytest.approx(slopes @ genetic @ slopes / y.var(), abs=0.005)
+
+
+def test_means_with_known_errors_and_no_residual_are_shrunk_by_their_precision():
+    rng = np.random.default_rng(1)
+    known = rng.gamma(2.0, 0.3, 40)
+    y = rng.normal(0, np.sqrt(1 + known))
+    data = pd.DataFrame({"line": range(40), "y": y, "variance": known})
+    options = {"family": "clonal", "error_variance": {"y": "variance"}, "residual": False}
+    fit = bp.fit(model := bp.Model(data, "y", "line", **options))
+    assert fit.n_parameters == 1 and fit.residual.iloc[0, 0] == 0 and "0 (fixed)" in str(fit)
+    assert "leave out the known error variances of y" in str(fit)
+    genetic = fit.genetic.iloc[0, 0]
+    expected = genetic / (genetic + known) * (y - np.average(y, weights=1 / (genetic + known)))
+    for found in (bp.predict(fit), bp.predict(model, covariances={"genetic": genetic})):
+        values = found.breeding_values.loc[data["line"].astype(str), "y"]
+        np.testing.assert_allclose(values, expected, atol=1e-6)
+    with pytest.raises(bp.InputError, match="holds the residual variance of 'y' at 0"):
+        bp.predict(model, covariances={"genetic": genetic, "residual": 1.0})
+
+
+def test_cross_validation_puts_binary_records_on_the_liability_scale(sick):
+    design, matrices = _as_normal(sick.model, sick._matrices)
+    y, share = sick.model.design.y, sick.model.design.y.mean()
+    height = norm.pdf(ndtri(share))
+    np.testing.assert_allclose(design.y, ndtri(share) + (y - share) / height, atol=0.01)
+    total = matrices.sum() + design.error_variances
+    np.testing.assert_allclose(total, share * (1 - share) / height**2, rtol=0.01)
