@@ -266,13 +266,12 @@ def test_the_commands_take_a_response(run, tmp_path):
         tmp_path / "a.csv",
     ]
     words += ["--response", "t1=binary", "--response", "t2=ordinal"]
-    status, _, error = run("fit", *words)
-    assert status == 2 and "normal traits" in error
     predicting = ["predict", *words, "--json", "--covariances"]
     words += ["--draws", 20, "--tune", 40, "--chains", 2, "--seed", 1, "--json"]
-    status, text, error = run("compare", *words, "--out", tmp_path)
+    status, text, _ = run("compare", *words, "--out", tmp_path)
     found = json.loads(text)["posterior"]
-    assert status == 0 and "only the posterior" in error and not found["converged"]
+    assert status == 0 and not found["converged"] and json.loads(text)["map"]["approximate"]
+    assert np.shape(found["prior_share"]["heritability"]) == (3,)
     assert (
         found["threshold_names"] == ["t2: 1 | 2", "t2: 2 | 3"] and np.diff(found["thresholds"]) > 0
     )
@@ -286,7 +285,8 @@ def test_the_commands_take_a_response(run, tmp_path):
     values = json.loads(run(*predicting, tmp_path / "posterior.nc")[1])["breeding_values"]
     written = pd.read_csv(tmp_path / "breeding_values.csv")["breeding_value"]
     np.testing.assert_allclose([row["breeding_value"] for row in values], written)
-    assert "Give their posterior.nc" in run(*predicting, tmp_path / "results.json")[2]
+    assert "expectation propagation" in run(*predicting, tmp_path / "results.json")[1]
+    assert "latent scale" in run(*predicting[:-6], "--covariances", tmp_path / "map.nc")[2]
     with pytest.raises(bp.InputError, match="other records"):
         bp.predict(saved, model.subset(np.arange(50)))
     status, text, _ = run("sensitivity", *words)
