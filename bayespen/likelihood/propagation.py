@@ -5,12 +5,14 @@ thresholds at their best values. `sites` approximates the integral over the late
 
 A liability has no scale, so it is given the phenotypic variance 1 here. Fixed effects then describe
 the prevalence whatever the heritability. With a residual variance of 1 instead, each of them would
-push the heritability towards 1.
+push the heritability towards 1. Single trials under any link nearly lack a scale too, so their fixed
+effects have a prior in units of √P.
 """
 
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +59,11 @@ class Linearized(NamedTuple):
     cuts: Array
 
 
+def _units(variance_rows: Array, links: Array, latent: Array) -> Array:
+    """Return P over the link's variance for the traits that have one in ``links``, and else 1."""
+    return 1.0 + (links > 0.0) * (variance_rows @ pack(latent)) / np.where(links > 0.0, links, 1.0)
+
+
 class Propagation(PointwiseEngine):
     """The approximate likelihood. ``build`` makes the engine of the pseudo-records."""
 
@@ -71,7 +78,13 @@ class Propagation(PointwiseEngine):
         centred = centre(self.normal)
         inner, self.removed = build(self.normal, centred), centred.x @ centred.coefficients
         super().__init__(self.normal, centred)
-        self.sites = Sites(traits, inner, self.removed)
+        # For single trials: the link's variance, and whether the mean has a flat prior.
+        single = [each.place for each in traits if each.single]
+        self.links = design.link_variances * np.isin(np.arange(shape.traits), single)
+        own = ~np.isnan(self.normal.y[len(design.y) :])
+        self.flat = (design.active.sum(axis=0) - own.sum(axis=0)) * (self.links > 0.0)
+        units = partial(_units, shape.variance_rows, self.links)
+        self.sites = Sites(traits, inner, self.removed, slice(len(design.y), None), units)
         self.operations, self.memory = _SWEEPS * inner.operations, inner.memory
         # Without the prior's own constant, this is REML's likelihood where the data are normal.
         priors = np.array(self.normal.error_variances)[len(design.y) :]
@@ -143,8 +156,20 @@ class Propagation(PointwiseEngine):
     @np.errstate(invalid="ignore")
     def value(self, matrices: Array) -> float:
         """Return the log likelihood at one point."""
-        found = self._settle(self._latent_matrices(matrices))
-        return np.nan if found is None else found.value + self.offset
+        latent = self._latent_matrices(matrices)
+        return np.nan if (found := self._settle(latent)) is None else self._value(latent, found)
+
+    def _value(self, latent: Array, found: FixedPoint) -> float:
+        return found.value + self.offset - 0.5 * self.flat @ np.log(self.sites.units(latent))
+
+    def _derivatives(self, latent: Array, found: FixedPoint, inform: bool) -> tuple[Array, Array]:
+        """Return the gradient by the elements of the latent matrices, and any information."""
+        _, gradient, information = self.sites.engine_at(latent, found.state)._each(latent, inform)
+        totals = np.where(self.links > 0.0, self.links * self.sites.units(latent), np.inf)
+        by_variances = (found.by_units - 0.5 * self.flat) / totals
+        return pack_gradient(
+            gradient
+        ) + by_variances @ self.design.components.variance_rows, information
 
     @np.errstate(invalid="ignore")
     def derivatives(self, matrices: Array, inform: bool) -> Derivatives | None:
@@ -152,11 +177,16 @@ class Propagation(PointwiseEngine):
         latent = self._latent_matrices(matrices)
         if (found := self._settle(latent)) is None:
             return None
-        _, gradient, information = self.sites.engine_at(found.state)._each(latent, inform)
-        jacobian = self._jacobian(matrices)
-        gradient = unpack_gradient(pack_gradient(gradient) @ jacobian, matrices.shape[-1])
-        information = jacobian.T @ information @ jacobian if inform else None
-        return found.value + self.offset, gradient, information
+        (score, average), jacobian = (
+            self._derivatives(latent, found, inform),
+            self._jacobian(matrices),
+        )
+        gradient = unpack_gradient(score @ jacobian, matrices.shape[-1])
+        return (
+            self._value(latent, found),
+            gradient,
+            jacobian.T @ average @ jacobian if inform else None,
+        )
 
     def evaluate(self, matrices: Array, observed: Array | float = 0.0) -> Evaluation:
         """Return the log likelihood, its gradient and the average or observed information."""
@@ -200,8 +230,8 @@ class Propagation(PointwiseEngine):
             found = self.sites.settle(point, base.state) if gradients else base
             if found is None:
                 return average
-            gradients.append(self.sites.engine_at(found.state).value_and_gradient(point)[1])
-        moves, scores = pack(np.array(points)), pack_gradient(np.array(gradients))
+            gradients.append(self._derivatives(point, found, False)[0])
+        moves, scores = pack(np.array(points)), np.array(gradients)
         # Taken back to ``matrices``, a move is the same but for each liability's scale.
         jacobian = self._jacobian(matrices)
         factors = self._variances(matrices)[self.ends].prod(axis=0) ** -0.5
@@ -225,7 +255,7 @@ class Propagation(PointwiseEngine):
                 "The approximation to the likelihood does not settle at these covariances. They "
                 "must be semi-definite, and a residual variance at least that of its link."
             )
-        engine, families = self.sites.engine_at(found.state), self.design.families
+        engine, families = self.sites.engine_at(latent, found.state), self.design.families
         y = np.where(self.seen, engine.y + self.removed, np.nan)
         cuts = np.full(
             (len(families), max(2, *(len(each.labels) for each in families)) + 1), np.inf

@@ -11,6 +11,7 @@ where Z is the record's probability under its cavity. That is stationary in ỹ 
 is the normal model's (Seeger 2005).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -57,6 +58,8 @@ class Trait:
         Their records. A censored trait's exact values are no sites.
     mean, variance
         Rough ones, of the latent values.
+    single
+        Whether each record is one trial, if it is of trials.
     log_widths
         The logarithms of the widths of the inner categories, for a latent variance of 1.
     """
@@ -66,6 +69,7 @@ class Trait:
         self.place, self.family = place, family
         self.mean, self.variance = family.start(self.y)
         self.log_widths, self.density = np.empty(0), None
+        self.single = bool(np.all(getattr(family, "size", 1.0) == 1.0))
         if family.categorical:
             # A subset of the records may lack some categories.
             self.present, ranks, counts = np.unique(self.y, False, True, True)
@@ -155,10 +159,11 @@ def with_vague_prior(design: Design, traits: list[Trait]) -> Design:
 
 
 class FixedPoint(NamedTuple):
-    """Where the sweeps ended: log L, and the `Sites` state."""
+    """Where the sweeps ended: log L, the `Sites` state, and ∂log L/∂log `Sites.units`."""
 
     value: float
     state: Array
+    by_units: Array
 
 
 class Sites:
@@ -169,9 +174,19 @@ class Sites:
     nothing. The logarithms of the widths of categories come last.
 
     ``engine`` is that of `with_vague_prior`'s design, and ``removed`` what it took from each cell.
+    ``priors`` are its rows that state the prior, and ``units`` gives the multiple of their variances
+    for each trait, from the matrices.
     """
 
-    def __init__(self, traits: list[Trait], engine: PointwiseEngine, removed: Array) -> None:
+    def __init__(
+        self,
+        traits: list[Trait],
+        engine: PointwiseEngine,
+        removed: Array,
+        priors: slice,
+        units: Callable[[Array], Array],
+    ) -> None:
+        self.priors, self.units = priors, units
         self.traits, self.engine, counts = traits, engine, [len(trait.rows) for trait in traits]
         self.cells = (
             np.concatenate([trait.rows for trait in traits]),
@@ -192,9 +207,10 @@ class Sites:
         weighted, precisions = state[: 2 * self.count].reshape(2, -1)
         return weighted / precisions, np.maximum(1.0 / precisions - self.rough, 0.0)
 
-    def engine_at(self, state: Array) -> PointwiseEngine:
+    def engine_at(self, matrices: Array, state: Array) -> PointwiseEngine:
         """Return the normal engine of a state's pseudo-records."""
         y, known = self.engine.y.copy(), np.array(self.engine.error_variances)
+        known[self.priors] *= self.units(matrices)
         y[self.cells], known[self.cells] = self._records(state)
         return self.engine.holding(y, known)
 
@@ -228,10 +244,13 @@ class Sites:
             means - self.removed, np.maximum(variances[self.cells[1]], 0.3 * self.rough), widths
         )[1]
 
-    def _sweep(self, matrices: Array, state: Array) -> tuple[float, Array, float]:
-        """Return log L, the next state, and how far this one is from the fixed point."""
-        if (found := self.engine_at(state).projection(matrices)) is None:
-            return np.nan, state, np.nan
+    def _sweep(self, matrices: Array, state: Array) -> tuple[FixedPoint, float]:
+        """Return log L with the next state, and how far this one is from the fixed point."""
+        engine = self.engine_at(matrices, state)
+        if (found := engine.projection(matrices)) is None:
+            return FixedPoint(np.nan, state, state), np.nan
+        slopes = (found.scores[self.priors] ** 2 - found.diagonal[self.priors]) / 2.0
+        by_units = (slopes * np.asarray(engine.error_variances)[self.priors]).sum(axis=0)
         (y, known), scores = self._records(state), found.scores[self.cells]
         # A record with a fixed effect of its own has a cavity without bounds.
         precisions = np.maximum(found.diagonal[self.cells], 1e-12 / (known + self.rough))
@@ -243,26 +262,30 @@ class Sites:
         typical = np.bincount(self.cells[1], precisions) / np.maximum(np.bincount(self.cells[1]), 1)
         unit = typical[self.cells[1]]
         gaps = (tilted.slope - scores) ** 2 / unit + ((tilted.curvature - precisions) / unit) ** 2
-        return found.value + correction.sum(), following, np.sqrt(gaps.sum() + moved)
+        value = found.value + correction.sum()
+        return FixedPoint(value, following, by_units), np.sqrt(gaps.sum() + moved)
 
     @np.errstate(all="ignore")
     def settle(self, matrices: Array, state: Array) -> FixedPoint | None:
         """Sweep until nothing changes, with Anderson's extrapolation; None if that fails.
 
-        A sweep that makes matters much worse is taken back, and those after it are damped.
+        An extrapolation that does not help is taken back. After that, or after any sweep that ends
+        further from the fixed point, come a few plain ones of half the length.
         """
         history: list[tuple[Array, Array]] = []
-        damping, before = 1.0, np.inf
+        damping, before, plain = 1.0, np.inf, 0
         for _ in range(MOST_SWEEPS):
-            value, following, gap = self._sweep(matrices, state)
+            found, gap = self._sweep(matrices, state)
             if gap < TOLERANCE:
-                return FixedPoint(value, following)
-            if gap < 1.5 * before or (np.isfinite(gap) and len(history) == 1 and damping < 0.2):
-                history, before = [*history[-_DEPTH:], (state, following - state)], gap
-            elif history and (len(history) > 1 or damping >= 0.2):
-                history, damping = history[-1:], max(0.5 * damping, 0.125)
-            else:
+                return found
+            extrapolated = len(history) > 1
+            if not (extrapolated or np.isfinite(gap)):
                 break
+            if not gap < before * (1.2 if extrapolated else 1.0):
+                damping, plain = 0.5, _DEPTH
+            if plain < _DEPTH or not extrapolated:
+                history, before = [*history[-_DEPTH:], (state, found.state - state)], gap
+            history, plain = history[-1:] if plain else history, max(plain - 1, 0)
             state = self._extrapolated(history, damping)
         return None
 

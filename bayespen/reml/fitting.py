@@ -194,6 +194,11 @@ def conclude(
 ) -> Fit:
     """Add standard errors and notes to an estimate; warn if it did not converge."""
     model, problem, optimum = found.model, found.problem, found.optimum
+    if model.design.responses and np.isnan(optimum.log_likelihood[0]):
+        raise InputError(
+            "The approximate likelihood does not settle for these data. That happens where fixed "
+            "effects all but determine a trait that is not normal. Leave those out, or use sample."
+        )
     matrices, space = optimum.matrices[0].copy(), problem.space
     penalized = penalty is not None and bool(np.any(penalty.strengths))
     ranks = space.under([penalty] * penalized).attained_ranks(matrices)

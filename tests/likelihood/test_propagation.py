@@ -181,8 +181,24 @@ def test_a_fit_does_not_depend_on_those_before_it():
     assert np.array_equal(quietly(bp.fit, other, "auto").genetic, first.genetic)
 
 
-def test_sweeps_that_do_not_settle_are_no_convergence(monkeypatch):
+def test_sweeps_that_do_not_settle_give_no_estimate(monkeypatch):
     monkeypatch.setattr(sites, "MOST_SWEEPS", 1)
     data = half_sibs(3, 0.4, 0.6).assign(t0=lambda d: d.t0 > 0)
-    with pytest.warns(bp.ConvergenceWarning, match="did not converge"):
-        assert not bp.fit(half_sib_model(data, response={"t0": "binary"})).converged
+    with pytest.raises(bp.InputError, match="does not settle"):
+        bp.fit(half_sib_model(data, response={"t0": "binary"}))
+
+
+def herds(**options):
+    data = half_sibs(6, 0.4, 0.6, sires=50, progeny=12)
+    data = data.assign(herd=np.random.default_rng(6).integers(90, size=600), n=1.0)
+    data["t0"] = 1.0 * (data.t0 > 0.8)
+    return half_sib_model(data, fixed="C(herd)", **options)
+
+
+def test_many_fixed_effects_do_not_inflate_the_heritability_under_any_link():
+    probit = bp.fit(herds(response={"t0": "binary"})).heritability.item()
+    model = herds(response={"t0": "binary"}, link={"t0": "logit"})
+    assert bp.fit(model).heritability.item() == pytest.approx(probit, abs=0.08)
+    engine, point = engine_for(model.design), np.array([[[1.5]], [[np.pi**2 / 3]]])
+    slope = slopes(engine.value, point, np.array([True, False]))
+    assert engine.value_and_gradient(point)[1][0].item() == pytest.approx(slope.item(), abs=1e-4)
