@@ -273,10 +273,12 @@ class Sites:
         further from the fixed point, come a few plain ones of half the length.
         """
         history: list[tuple[Array, Array]] = []
-        damping, before, plain = 1.0, np.inf, 0
+        damping, before, plain, first = 1.0, np.inf, 0, 0.0
         for _ in range(MOST_SWEEPS):
             found, gap = self._sweep(matrices, state)
-            if gap < TOLERANCE:
+            first = first or gap
+            # A search ends in steps that are shorter than the tolerance, and needs their gradients.
+            if gap < TOLERANCE and not max(0.01 * first, 1e-9) < gap < before:
                 return found
             extrapolated = len(history) > 1
             if not (extrapolated or np.isfinite(gap)):
