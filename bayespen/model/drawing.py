@@ -51,7 +51,7 @@ def draw_records(design: Design, latent: Array, cuts: Array, rng: np.random.Gene
     y, seen = np.full(design.y.shape, np.nan), ~np.isnan(design.y)
     sizes = np.ones(y.shape) if design.sizes is None else design.sizes.copy()
     hurdles = {second: first for first, second in design.hurdles}
-    for t in sorted(range(y.shape[1]), key=hurdles.__contains__):
+    for t in sorted(range(len(design.families)), key=hurdles.__contains__):
         rows = seen[:, t]
         if t in hurdles:
             before, now = design.y[:, hurdles[t]], y[:, hurdles[t]]

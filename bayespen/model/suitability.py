@@ -13,11 +13,11 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from scipy.special import bdtrc, chdtr, expit, log_expit, log_ndtr, ndtr
 
 from bayespen.arrays import Array
 from bayespen.model.design import Design
+from bayespen.model.fixed import Span
 from bayespen.model.notes import Notes
 from bayespen.model.responses import Binomial, Poisson, PositivePoisson
 
@@ -84,13 +84,13 @@ def _regression(x: sparse.csr_array, y: Array, family: Counts) -> Array:
     for _ in range(30 if x.shape[1] else 0):
         mean, variance = family.moments(latent)
         slope = (family.moments(latent + nudge)[0] - mean) / nudge
-        weights = slope / np.maximum(variance, 1e-12)
-        information = x.T @ sparse.diags_array(weights * slope + 1e-12) @ x
-        information += sparse.diags_array(1e-12 * information.diagonal())
-        factors = splu(sparse.csc_array(information), permc_spec="MMD_AT_PLUS_A")
-        step = x @ factors.solve(x.T @ (weights * (y - mean)))
+        deviation = np.sqrt(np.maximum(variance, 1e-12))
+        roots, pearson = np.maximum(slope / deviation, 1e-9), ((y - mean) / deviation)[:, None]
+        explained = (pearson - Span(x * roots[:, None]).residuals(pearson))[:, 0]
+        step = explained / roots
         latent += step / max(np.abs(step).max() / 2.0, 1.0)
-        if (weights * slope) @ step**2 < 0.01:
+        # What is left to gain, in χ², is nothing beside the noise of the effects themselves.
+        if explained @ explained < 0.01 * x.shape[1]:
             break
     return latent
 

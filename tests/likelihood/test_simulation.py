@@ -55,7 +55,7 @@ def test_the_link_is_a_part_of_the_residual():
     model = model_of(np.random.default_rng(3).binomial(TRIALS, 0.5), "binomial:n", fixed=None)
     y = np.array([each.y[:, 0] for each in copies(model, [G, [[1.8]]])])
     assert np.mean(y * (y - 1.0) / (TRIALS * (TRIALS - 1.0))) == pytest.approx(1 / 3, abs=0.015)
-    with pytest.raises(bp.InputError, match="includes the variance of each link.*1 for 'y'"):
+    with pytest.raises(bp.InputError, match=r"includes the variance of each link.*1 for 'y'"):
         bp.simulate(model, G, E, seed=1)
     bare = model_of(model.design.y[:, 0], "binomial:n", residual=False)
     with pytest.raises(bp.InputError, match="no residual, so its residual variance must be 1"):
