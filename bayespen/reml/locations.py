@@ -20,6 +20,7 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr
 
 from bayespen.arrays import Array, diagonal
+from bayespen.errors import InputError, warn_of
 from bayespen.likelihood.choice import linearized
 from bayespen.likelihood.fixed_effects import FixedEffects
 from bayespen.model import Design, Model
@@ -34,13 +35,31 @@ def _variances(design: Design, matrices: Array) -> Array:
     return diagonal(design.components.each(matrices))
 
 
+def _changes(design: Design, before: Array, matrices: Array) -> Array:
+    """Return v − v̂, on the scale on which θ is near linear.
+
+    A count keeps its mean if θ falls with P. A probability is kept if θ grows with √P, and the
+    factor 2/(1 + √(P/P̂)) turns P − P̂ into a multiple of √P − √P̂.
+    """
+    after = _variances(design, matrices)
+    growth = np.sqrt(after.sum(axis=-2, keepdims=True) / before.sum(axis=0))
+    bounded = design.liabilities | (design.link_variances > 0.0)
+    return (after - before) * np.where(bounded, 2.0 / (1.0 + growth), 1.0)
+
+
 def _solved(design: Design, matrices: Array) -> tuple[Array, Array, Array]:
     """Return b, the free thresholds and the error of each trait's mean, on the matrices' scale."""
-    normal = linearized(design, matrices)
+    try:
+        normal = linearized(design, matrices)
+        equations = FixedEffects(normal.design)
+        solution, seen = equations.solve(normal.matrices), ~np.isnan(design.y)
+    except InputError as error:
+        # The covariances of such a fit must still be shown and saved.
+        warn_of([f"Observed heritabilities, thresholds or their errors are unknown. {error}"])
+        blank = np.full(design.active.shape, np.nan)
+        return blank, free_thresholds(design)[0] * np.nan, np.full(design.y.shape[1], np.nan)
     totals = (_variances(design, each).sum(axis=0) for each in (matrices, normal.matrices))
     scale = np.where(design.liabilities, np.sqrt(np.divide(*totals)), 1.0)
-    equations = FixedEffects(normal.design)
-    solution, seen = equations.solve(normal.matrices), ~np.isnan(design.y)
     averages = (design.x.T @ (seen / seen.sum(axis=0)) * design.active).T
     variances = [own @ equations.covariances(solution, own, t)[0] for t, own in enumerate(averages)]
     fixed = equations.estimates(solution, solution.effects) * design.active
@@ -55,6 +74,8 @@ def _threshold_errors(means: Array, thresholds: Array, deviation: float, records
     information is Σ pₖ'pₖ'ᵀ/pₖ, by all thresholds. The first one's error is then taken from the
     others, since the mean stands in for it.
     """
+    if not np.isfinite(np.append(means, thresholds)).all():
+        return np.full((len(thresholds),) * 2, np.nan)
     beyond = (np.append(0.0, thresholds) - means[:, None]) / deviation
     chances = np.maximum(np.diff(ndtr(beyond), prepend=0.0, append=1.0), 1e-12)
     heights = np.exp(-0.5 * beyond**2) / (np.sqrt(2.0 * np.pi) * deviation)
@@ -91,10 +112,8 @@ class Locations(NamedTuple):
         """Solve for the locations at a fit's estimates, and near them."""
         design, shape = model.design, model.design.components
         matrices = shape.with_unit_residuals(matrices, design.liabilities)
-        variances, (fixed, thresholds, of_means) = (
-            _variances(design, matrices),
-            _solved(design, matrices),
-        )
+        variances = _variances(design, matrices)
+        fixed, thresholds, of_means = _solved(design, matrices)
         scale, total = ObservedScale.of(model, fixed), variances.sum(axis=0)
         means, traits = scale.means(fixed), np.arange(len(total))
         values, owners = np.append(means, thresholds), _owners(design, scale.rows)
@@ -106,7 +125,7 @@ class Locations(NamedTuple):
             if free.any():
                 raised = matrices.copy()
                 raised[k, traits, traits] += _STEP * total * free
-                steps = np.where(free, _variances(design, raised)[k] - variances[k], np.inf)
+                steps = np.where(free, _changes(design, variances, raised)[k], np.inf)
                 fixed, cuts, _ = _solved(design, raised)
                 slopes[k] = (np.append(scale.means(fixed), cuts) - values) / steps[owners]
         blocks = [np.full((1, means.shape[1]), error) for error in of_means]
@@ -123,11 +142,7 @@ class Locations(NamedTuple):
         """Return the observed heritabilities and thresholds at some matrices, and deviates z."""
         design = model.design
         matrices = design.components.with_unit_residuals(matrices, design.liabilities)
-        variances = _variances(design, matrices)
-        # A probability stays the same if θ grows as √P, and the mean of a count if it falls as P.
-        growth = np.sqrt(variances.sum(axis=-2, keepdims=True) / self.variances.sum(axis=0))
-        bounded = design.liabilities | (design.link_variances > 0.0)
-        changes = (variances - self.variances) * np.where(bounded, 2.0 / (1.0 + growth), 1.0)
+        changes = _changes(design, self.variances, matrices)
         values = self.values + sum(
             changes[..., k, _owners(design, self.rows)] * own for k, own in enumerate(self.slopes)
         )

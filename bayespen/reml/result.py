@@ -249,11 +249,10 @@ class Fit(Printable):
 
     @property
     def _held(self) -> Array:
-        """Marks the residual variances and covariances that the model holds."""
+        """Marks the residual variances that the model holds."""
         design, size = self.model.design, len(self.traits)
         marks = np.zeros(self._matrices.shape, bool)
-        variances = np.diag(np.isfinite(design.held_residuals))
-        marks[len(design.terms) :, :size, :size] = design.held_zero | variances
+        marks[len(design.terms) :, :size, :size] = np.diag(np.isfinite(design.held_residuals))
         return marks
 
     @property
@@ -263,11 +262,9 @@ class Fit(Printable):
         Free thresholds count, and residual variances that are held do not.
         """
         structure, design = self._structure, self.model.design
-        unknown = (
-            int((design.uninformed & ~structure.fixed & ~self._held)[structure.free].sum()) // 2
-        )
+        unknown = int((design.uninformed & ~structure.fixed)[structure.free].sum()) // 2
         stated = sum(one.n_parameters(size) for one, size in structure)
-        held = int(np.tril(self._held & ~structure.fixed).sum())
+        held = int(self._held.sum())
         return stated - unknown - held + len(design.parameters) + len(free_thresholds(design)[0])
 
     @property
