@@ -62,7 +62,8 @@ def unpack(elements: Array, size: int) -> Array:
     rows, columns = triangle(size)
     place = np.empty((size, size), dtype=np.intp)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    return elements.reshape(*elements.shape[:-1], -1, len(rows))[..., place]
+    count = elements.shape[-1] // len(rows)
+    return elements.reshape(*elements.shape[:-1], count, len(rows))[..., place]
 
 
 def unpack_gradient(gradient: Array, size: int) -> Array:

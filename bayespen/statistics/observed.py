@@ -109,7 +109,7 @@ class ObservedScale:
             hurdle_heritability(
                 [families[t] for t in pair],
                 means[:, pair],
-                *(matrix[:, *np.ix_(pair, pair)] for matrix in (genetic, total)),
+                *(matrix[:, pair][..., pair] for matrix in (genetic, total)),
             )
             for pair in map(list, design.hurdles)
         ]
@@ -126,7 +126,8 @@ class ObservedScale:
         found, size = {}, int(np.prod(shape))
 
         def named(values: Array, dim: str, labels: Sequence[str]) -> xr.DataArray:
-            return xr.DataArray(values.reshape(*shape, -1), {dim: list(labels)}, (*lead, dim))
+            values = values.reshape(*shape, len(labels))
+            return xr.DataArray(values, {dim: list(labels)}, (*lead, dim))
 
         if model.design.components.genetic:
             flat = (a.reshape(size, *a.shape[len(shape) :]) for a in (matrices, means, thresholds))

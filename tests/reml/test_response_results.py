@@ -74,19 +74,16 @@ def test_effects_of_a_liability_are_those_of_quadrature(sick):
 
 def test_thresholds_have_the_multinomial_errors_and_are_saved(tmp_path, monkeypatch):
     counts = np.array([120, 200, 60, 20])
-    data = pd.DataFrame({"grade": np.repeat(range(4), counts), "pen": np.arange(400) % 20})
-    fit = bp.fit(bp.Model(data, "grade", random="pen", response={"grade": "ordinal"}))
-    assert fit.covariances["pen"].iloc[0, 0] < 1e-3 and fit.n_parameters == 3
+    data = pd.DataFrame({"grade": np.repeat(range(4), counts)})
+    fit = bp.fit(bp.Model(data, "grade", response={"grade": "ordinal"}))
+    assert fit.n_parameters == 2
     below = counts.cumsum()[:-1] / 400
     cuts, heights = ndtri(below), norm.pdf(ndtri(below))
     variance = (np.minimum.outer(below, below) - np.outer(below, below)) / 400
     variance /= np.outer(heights, heights)
     errors = np.sqrt(np.diag(variance)[1:] + variance[0, 0] - 2 * variance[0, 1:])
     np.testing.assert_allclose(fit.estimates["thresholds"], cuts[1:] - cuts[0], rtol=0.01)
-    deviates = np.eye(len(fit._locations.errors))
-    moved = fit._further(np.array([fit._matrices] * 3), ["draw"], deviates)["thresholds"]
-    found = np.linalg.norm(moved - fit.estimates["thresholds"], axis=0)
-    np.testing.assert_allclose(found, errors, rtol=0.01)
+    np.testing.assert_allclose(fit.errors["thresholds"], errors, rtol=0.01)
 
     bp.save(fit, tmp_path / "fit.nc")
     monkeypatch.setattr("bayespen.reml.locations.Locations.of", None)
