@@ -32,8 +32,8 @@ class Records(NamedTuple):
     fixed
         The names of the columns of X.
     baseline
-        log L with no random term, no weights and a set residual matrix. It changes with any value,
-        and with any change in X that would change a REML likelihood.
+        log L with no random term, weights or error variances, at a set residual matrix. It changes
+        with any value, and with any change in X that would change a REML likelihood.
     """
 
     traits: tuple[str, ...]
@@ -54,6 +54,7 @@ class Records(NamedTuple):
             weights=np.ones(len(y)),
             typical_weight=None,
             classes=None,
+            error_variances=None,
             shape=shape,
         )
         columns = model.traits, np.isfinite(y).sum(axis=0), np.nanmean(y, 0), np.nanstd(y, 0)

@@ -91,8 +91,8 @@ def evidence(
     settings.require_room(model)
     if model.design.responses:
         raise InputError(
-            "The evidence is the mean of the REML likelihood, which only normal traits have. "
-            "Leave out response, to compare models on the observed scale."
+            "The evidence needs the exact REML likelihood, which only normal traits have. Compare "
+            "these models by null_test, likelihood_ratio_test or loo."
         )
     rule = resolve_request(penalty, psi, tuning)[1]
     with showing_progress(progress), threads_for(engine_for(model.design).operations):

@@ -25,7 +25,7 @@ from bayespen.bayes.target import target_for
 from bayespen.errors import InputError
 from bayespen.kernels.factors import Point, value_and_gradient
 from bayespen.kernels.pointers import Bound
-from bayespen.model import Model
+from bayespen.model import Model, check_model
 from bayespen.penalties.base import Penalty
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.variables import COMPONENT, MATRIX, TRAIT
@@ -221,7 +221,7 @@ def to_pymc(
     Parameters
     ----------
     model
-        The data and the model.
+        The data and the model, whose traits must be normal.
     penalty, psi, tuning
         As for `fit`.
 
@@ -230,6 +230,12 @@ def to_pymc(
     pymc.Model
         `sample` takes it, and ``pymc.find_MAP`` gives the penalized estimate.
     """
+    check_model(model)
+    if model.design.responses:
+        raise InputError(
+            "to_pymc integrates the effects out, which is exact only for normal traits. Use "
+            "sample, or build a PyMC model from the blocks in bayespen.distributions."
+        )
     target = target_for(model, penalty, psi, tuning)
     density, labels, traits = target.density, target.labels, model.design.components.order
     size, centre = len(labels.components.live), density.matrices(np.zeros(density.size))

@@ -210,8 +210,6 @@ def _evidence(grid: pd.DataFrame) -> pd.DataFrame:
 def _choice(
     model: Model, structure: dict[str, str], penalty: Any, rule: Rule
 ) -> tuple[float, bool]:
-    if model.design.responses:
-        raise InputError("It needs REML, and so normal traits.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayespenWarning)
         found, optimum, _ = penalize(model, problem_for(model, structure), penalty, rule)

@@ -178,12 +178,13 @@ def expected_score(empty: Engine, truth: Array) -> Score:
     """Score by the expected log likelihood of new data from the true covariances.
 
     ``empty`` is the likelihood of y = 0 on the design, which lacks only −½y'Py. That has the mean
-    −½tr(PV) for the true V: the gradient at y = 0, −½tr(P dV), taken along dV = V.
+    −½tr(PV) for the true V. The gradient at y = 0 is −½tr(P dV). It is taken along dV = V − V̂, in
+    which any known error variances cancel, and tr(PV̂) is the same for every estimate V̂.
     """
 
     def score(index: Array, estimates: Sequence[Array]) -> Array:
         value, gradient = empty.value_and_gradient(estimates[0])
-        return value + (gradient * truth).sum(axis=(-1, -2, -3))
+        return value + (gradient * (truth - estimates[0])).sum(axis=(-1, -2, -3))
 
     return score
 
@@ -345,6 +346,11 @@ class Population(_WithTruth):
         return "Vinf"
 
     def _families_and_score(self, model: Model, family: Penalized) -> tuple[list[Penalized], Score]:
+        if model.design.responses:
+            raise InputError(
+                f"The rule {self.name} has a closed form only for normal traits. Simulate a large "
+                "data set, and give it to ValidationSet."
+            )
         empty = engine_for(model.with_values(np.zeros(model.design.y.shape)).design)
         return [family], expected_score(empty, self._matrices(model, model.terms))
 
