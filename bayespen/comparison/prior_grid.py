@@ -123,14 +123,14 @@ class _Job:
     fitted: Fitted | None
     structure: Mapping[str, str] | None
 
-    def __call__(self, task: tuple[int, Penalty]) -> tuple[Fit | None, xr.DataTree]:
+    def __call__(self, task: tuple[int, Penalty]) -> tuple[Fit, xr.DataTree]:
         settings, penalty = self.settings.for_task(task[0]), task[1]
         with warnings.catch_warnings(), showing_progress(False):
             # The results record their own diagnostics, which the caller reports.
             warnings.simplefilter("ignore", BayespenWarning)
-            if self.model.design.responses:
-                return None, draw_latent(self.model, penalty, None, self.structure, settings)
             mode = fit(self.model, penalty, structure=self.structure, progress=False)
+            if self.model.design.responses:
+                return mode, draw_latent(self.model, penalty, None, self.structure, settings)
             target = target_for(self.model, penalty, None, None, structure=self.structure)
             return mode, draw(target, settings, self.fitted, _KEPT)
 
@@ -142,7 +142,7 @@ def run_grid(
     workers: Workers | None,
     structure: Mapping[str, str] | None,
 ) -> tuple[dict[str, Fit], dict[str, xr.DataTree]]:
-    """Return the MAP, where there is one, and the posterior under each prior, by its name."""
+    """Return the MAP and the posterior under each prior, by its name."""
     label = "Fitting and sampling the grid" if settings.progress else None
     # The default grid ends with its slowest priors, and no core should be left waiting for those.
     tasks = [(index, cell.penalty) for index, cell in enumerate(grid)][::-1]
@@ -161,7 +161,6 @@ def run_grid(
     for index, (penalty, _) in enumerate(grid):
         name = repr(penalty) + f" #{index + 1}" * (repr(penalty) in trees)
         mode, trees[name] = done[len(grid) - 1 - index]
-        if mode is not None:
-            # A fit from another process comes with a copy of the model.
-            modes[name] = replace(mode, model=model)
+        # A fit from another process comes with a copy of the model.
+        modes[name] = replace(mode, model=model)
     return modes, trees

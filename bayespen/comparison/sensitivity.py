@@ -11,12 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from bayespen.arrays import Array
-from bayespen.bayes.latent.sampling import draw_latent
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.bayes.target import sampled_structure
 from bayespen.comparison.prior_grid import Cell, grid_of, requests_of, run_grid
 from bayespen.comparison.sensitivity_result import Sensitivity, is_ratio
-from bayespen.errors import BayespenWarning, ConvergenceWarning, InputError, some
+from bayespen.errors import ConvergenceWarning, InputError, some
 from bayespen.likelihood import engine_for
 from bayespen.model import Model
 from bayespen.parallel import Workers, threads_for
@@ -47,7 +46,7 @@ DEFAULT_PRIORS = (
     "beta-moments",
     "beta-order",
 )
-# Tuning needs REML, and so normal traits, and a genetic term.
+# For models in which nothing can be tuned, or whose posteriors are slow.
 _UNTUNED = ("inverse-wishart", "lkj", "hierarchical", "auto")
 
 _Statistic: TypeAlias = str | Callable[..., xr.DataArray]
@@ -79,8 +78,9 @@ def sensitivity(
         The data and the model.
     penalties
         The priors, by name or as objects. Of the default ones, any that the model does not admit
-        is left out with a note. Without normal traits or a genetic term nothing can be tuned, and
-        ``inverse-wishart`` and ``lkj`` replace the default ones that need it.
+        is left out with a note. Without a genetic term nothing can be tuned, and with traits that
+        are not normal each posterior is slow. ``inverse-wishart`` and ``lkj`` then replace the
+        default ones that need tuning.
     statistics
         What to follow besides the heritabilities, genetic correlations and canonical eigenvalues.
         Each is a name or a function, as for `interval`; `functools.partial` gives it options. A
@@ -112,20 +112,20 @@ def sensitivity(
     )
     settings.require_room(model, 3 * len(listed))
     sampled_structure(model, structure)
-    latent, default, notes = bool(model.design.responses), tuple(listed) == DEFAULT_PRIORS, []
-    if default and (latent or not model.design.components.genetic):
+    default, notes = tuple(listed) == DEFAULT_PRIORS, []
+    if default and (model.design.responses or not model.design.components.genetic):
         left = some(name for name in listed if name not in _UNTUNED)
-        listed, needed = list(_UNTUNED), "normal traits" if latent else "a genetic term"
-        notes.append(f"{left} are left out, as they need {needed} or options of your own.")
+        listed, reason = list(_UNTUNED), "they need a genetic term or options of your own"
+        if model.design.components.genetic:
+            reason = "each takes three slow posteriors here. Name any that you want"
+        notes.append(f"{left} are left out, as {reason}.")
     strengths = None if psi is None else np.ravel(psi).tolist()
     requests = requests_of(listed, strengths, tuning)
-    work = 0.0 if latent else engine_for(model.design).operations
-    with showing_progress(progress), threads_for(work):
-        reml = None if latent else _reml(model, structure)
+    with showing_progress(progress), threads_for(engine_for(model.design).operations):
+        reml = _reml(model, structure)
         # A statistic that cannot be computed is refused before the long work starts.
-        quantities = None if reml is None else _Quantities.of(reml, statistics)
+        quantities = _Quantities.of(reml, statistics)
         grid, said = grid_of(model, structure, requests, strengths, default)
-        quantities = quantities or _Quantities.of(_pilot(model, grid[0], structure), statistics)
         modes, trees = run_grid(model, grid, settings, workers, structure)
         table, more = _table(quantities, grid, reml, modes, trees)
     result = Sensitivity(
@@ -141,14 +141,6 @@ def _reml(model: Model, structure: Mapping[str, str] | None) -> Fit:
         warnings.simplefilter("ignore", ConvergenceWarning)
         found = fit(model, structure=structure)
     return replace(found, notes=tuple(note.removesuffix(CURE) for note in found.notes))
-
-
-def _pilot(model: Model, cell: Cell, structure: Mapping[str, str] | None) -> xr.DataTree:
-    """Return a few draws, which show what variables there are where REML cannot."""
-    settings = SamplerSettings(seed=0, draws=8, tune=10, chains=1, depth=4)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayespenWarning)
-        return draw_latent(model, cell.penalty, None, structure, settings)
 
 
 def _watched(variables: xr.Dataset) -> list[str]:
@@ -202,7 +194,7 @@ class _Quantities:
     asked: tuple[str, ...]
 
     @classmethod
-    def of(cls, example: Fit | xr.DataTree, statistics: Statistics) -> "_Quantities":
+    def of(cls, example: Fit, statistics: Statistics) -> "_Quantities":
         entries, variables = _entries(example), as_dataset(example)
         watched = [(None, name) for name in _watched(variables)]
         parts, tables, names, seen = [], [], [], dict[object, str]()
@@ -214,8 +206,7 @@ class _Quantities:
                 continue
             function = resolve_statistic(entries, statistic)
             (values,) = function(variables).data_vars.values()
-            one = values.isel(dict.fromkeys(sample_dims(values), 0), drop=True)
-            rows = long_table(place=one.copy(data=_places(one.shape)).to_dataset())
+            rows = long_table(place=values.copy(data=_places(values.shape)).to_dataset())
             names.append(_unused(name or str(values.name), names))
             seen[name, str(statistic)] = names[-1]
             parts.append((function, rows["place"].to_numpy()))
@@ -232,7 +223,7 @@ class _Quantities:
         return xr.Dataset({"value": ((*dims, "quantity"), np.concatenate(columns, axis=-1))})
 
 
-def _entries(result: Fit | xr.DataTree) -> tuple[Entry, ...]:
+def _entries(result: Fit) -> tuple[Entry, ...]:
     return entries_of({"result": result}, copy=False)
 
 
@@ -270,9 +261,7 @@ def _of_draws(quantities: _Quantities, tree: xr.DataTree) -> dict[str, Array | f
     }
 
 
-def _of_fit(quantities: _Quantities, name: str, found: Fit | None) -> dict[str, Array | float]:
-    if found is None:
-        return {name: np.nan, f"{name}_standard_error": np.nan}
+def _of_fit(quantities: _Quantities, name: str, found: Fit) -> dict[str, Array]:
     summary = _entries(found)[0].summary(quantities, LEVEL)
     return {
         name: summary["estimate"]["value"].to_numpy(),
@@ -283,7 +272,7 @@ def _of_fit(quantities: _Quantities, name: str, found: Fit | None) -> dict[str, 
 def _table(
     quantities: _Quantities,
     grid: Sequence[Cell],
-    reml: Fit | None,
+    reml: Fit,
     modes: Mapping[str, Fit],
     trees: Mapping[str, xr.DataTree],
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -295,7 +284,7 @@ def _table(
             prior=name,
             penalty=penalty.name,
             psi=penalty.psi,
-            **_of_fit(quantities, "map", modes.get(name)),
+            **_of_fit(quantities, "map", modes[name]),
             **plain,
             middle=middle,
         )

@@ -82,7 +82,8 @@ class Sensitivity(Printable):
     seed
         The seed of the whole study.
     reml
-        The plain REML fit; None for traits that are not normal.
+        The plain REML fit. It is None only in a study of traits that are not normal that was saved
+        by release 0.3.0.
     notes
         What was left out and why, and what to know of the tuned strengths.
     """
@@ -103,7 +104,7 @@ class Sensitivity(Printable):
 
     @property
     def maps(self) -> dict[str, Fit]:
-        """The penalized fit under each prior, by name; none for traits that are not normal."""
+        """The penalized fit under each prior, by name."""
         return dict(self._maps)
 
     def to_frame(self) -> pd.DataFrame:

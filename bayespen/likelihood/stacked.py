@@ -6,13 +6,16 @@ and differ in their records.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayespen.arrays import Array, outer
-from bayespen.likelihood.engine import Engine, Evaluation, PointwiseEngine
+from bayespen.likelihood.choice import pointwise_engine
+from bayespen.likelihood.engine import Centred, Engine, Evaluation, PointwiseEngine
 from bayespen.likelihood.mixed import MixedModelEngine
+from bayespen.likelihood.propagation import Propagation
+from bayespen.model.design import Design
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,3 +85,20 @@ def with_values(engine: PointwiseEngine, values: Array) -> Engine:
     The values are not centred again, so their fixed effects should be near zero.
     """
     return StackedEngine([engine.holding(y) for y in values]).take(np.arange(len(values)))
+
+
+def with_records(engine: Propagation, drawn: Design) -> Propagation:
+    """Return the engine for the records of a design that was drawn like its own.
+
+    The equations of the pseudo-records are shared, unless other cells are missing. That happens
+    with a hurdle, which has a count only where it is passed.
+    """
+    inner, own = engine.sites.engine, engine.normal
+
+    def build(normal: Design, centred: Centred) -> PointwiseEngine:
+        alike = np.array_equal(~np.isnan(normal.y), inner.seen)
+        if alike and np.array_equal(normal.active, own.active):
+            return inner.holding(centred.y, np.where(inner.seen, normal.error_variances, 0.0))
+        return pointwise_engine(normal, centred)
+
+    return Propagation(engine.design.holding(drawn), build)

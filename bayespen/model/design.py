@@ -276,6 +276,16 @@ class Design:
         known = 0.0 if self.error_variances is None else self.error_variances
         return np.asarray(((known > 0.0) & ~np.isnan(self.y)).any(axis=0))
 
+    @property
+    def latent_scales(self) -> list[str]:
+        """What the meaning of each trait's covariances depends on, as ``binomial (logit)``."""
+        return [
+            family.kind
+            + " (logit)" * getattr(family, "logit", False)
+            + " without a residual" * (not residual and family.kind != "normal")
+            for family, residual in zip(self.families, self.has_residual, strict=True)
+        ]
+
     def at_unit_variance(self, matrices: Array) -> Array:
         """Rescale each liability to a phenotypic variance of 1."""
         if not self.liabilities.any():
@@ -298,6 +308,11 @@ class Design:
         names = "y", "x", "weights", "classes", "sizes", "error_variances"
         own = {name: part[rows] for name in names if (part := getattr(self, name)) is not None}
         return replace(self, terms=tuple(term.on(rows) for term in self.terms), **own)
+
+    def holding(self, drawn: "Design") -> "Design":
+        """Return the design with the records of one that was drawn on the same rows and columns."""
+        names = "y", "sizes", "active", "responses"
+        return replace(self, **{name: getattr(drawn, name) for name in names})
 
     @cached_property
     def components(self) -> Components:

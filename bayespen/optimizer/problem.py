@@ -133,7 +133,12 @@ class Problem:
             f"Estimating the {size:,} covariances of {len(model.traits):,} traits",
             "Analyse fewer traits at a time, or their leading principal components.",
         )
-        engine = engine_for(design)
+        return cls.on(model, structure, engine_for(design))
+
+    @classmethod
+    def on(cls, model: Model, structure: Structure, engine: Engine) -> "Problem":
+        """Return the problem of a model whose likelihood comes from a given engine."""
+        design = model.design
         space = _space(design, structure, engine)
         given = structure, design.uninformed, design.units, model.n_records
         named: dict[str, Any] = {"shape": design.shape, "scales": Scales.of(design)}

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from bayespen.errors import InputError, some, unknown
+from bayespen.model import Model
 from bayespen.penalties.auto import Auto
 from bayespen.penalties.base import Penalty, Reference
 from bayespen.penalties.beta import Beta, BetaMild, BetaMoments, BetaOrder
 from bayespen.penalties.covariance import Correlation, Covariance
+from bayespen.penalties.eigenvalues import EigenvaluePenalty
 from bayespen.penalties.hierarchical import Hierarchical
 from bayespen.penalties.inverse_wishart import InverseWishart
 from bayespen.penalties.lkj import LKJ
@@ -51,6 +55,22 @@ def resolve(penalty: str | Penalty, psi: float | Sequence[float] | None = None) 
     if len(psi) != 2:
         raise InputError("psi is one number, or two: for the genetic and the residual part.")
     return penalty.at_each(*psi)
+
+
+def check_eigenvalues(penalty: Penalty, model: Model) -> None:
+    """Refuse to shrink canonical eigenvalues together, if the model itself holds one at 1.
+
+    That happens to a count with no residual and no other term: all its latent variance is genetic.
+    """
+    design, shape = model.design, model.design.components
+    others = np.delete(shape.present[: len(design.terms), : shape.traits], shape.genetic, axis=0)
+    whole = ~(design.has_residual | (design.link_variances > 0.0) | others.any(axis=0))
+    if isinstance(penalty, EigenvaluePenalty) and whole.any() and not whole.all():
+        raise InputError(
+            f"With no residual, all the variance of {some(np.array(model.traits)[whole])} is "
+            f"genetic. So a canonical eigenvalue is 1, and {penalty.name} would draw the others "
+            "towards it. Use auto or correlation-both, or keep the residual."
+        )
 
 
 def bind(penalty: Penalty, reference: Reference) -> Penalty:

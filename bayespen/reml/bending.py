@@ -37,6 +37,11 @@ def bend(fit: Fit, factor: float) -> xr.Dataset:
         raise InputError("Bending needs all of P, and some covariances are unknown. Use a penalty.")
     if not fit._labels.components.plain or fit._structure.composite.any():
         raise InputError("Bending needs unstructured matrices that add up to P. Use a penalty.")
+    if fit.model.design.link_variances.any() or fit.model.design.without_residual:
+        raise InputError(
+            "Bending moves variance into and out of E, which cannot take it where a link sets a "
+            "part of E or a trait has no residual. Use a penalty."
+        )
     matrices = fit._matrices
     total = matrices.sum(axis=0)
     shares = np.trace(np.linalg.solve(total, matrices), axis1=1, axis2=2) / len(total)

@@ -19,7 +19,7 @@ from bayespen.optimizer.relationships import Joint, joint_reml, maximize_jointly
 from bayespen.optimizer.structure import structure_of
 from bayespen.penalties.base import Penalty
 from bayespen.penalties.hyperprior import PsiMixture
-from bayespen.penalties.names import bind, resolve
+from bayespen.penalties.names import bind, check_eigenvalues, resolve
 from bayespen.progress import showing_progress
 from bayespen.reml.notes import (
     CURE,
@@ -150,6 +150,7 @@ def penalize(
     penalty, rule = unmixed(penalty, rule)
     if rule is not None and not isinstance(rule, Hyperprior):
         problem.components.require_genetic("Tuning")
+    check_eigenvalues(penalty, model)
     penalty, peak = penalty.for_shape(problem.components), problem.unpenalized
     notes: tuple[str, ...] = ()
     if rule is None and not np.any(penalty.strengths):

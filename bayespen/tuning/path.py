@@ -11,7 +11,7 @@ from bayespen.model import Model
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.relationships import joint_reml
 from bayespen.penalties.base import Penalty
-from bayespen.penalties.names import bind
+from bayespen.penalties.names import bind, check_eigenvalues
 from bayespen.statistics.labels import Labels
 from bayespen.tuning.search import LARGEST, Penalized, Walk
 
@@ -51,6 +51,7 @@ def strengths_of(psi: Sequence[float] | str | None) -> Array:
 
 def trace(model: Model, problem: Problem, penalty: Penalty, values: Array) -> xr.Dataset:
     """Return the usual variables along ``psi``, with ``log_likelihood`` and ``converged``."""
+    check_eigenvalues(penalty, model)
     problem = joint_reml(model, problem).problem
     walk = Walk(Penalized.of(problem, bind(penalty, problem.reference)))
     fits = [walk.to(np.arange(1), psi[None]) if psi else problem.unpenalized for psi in values]

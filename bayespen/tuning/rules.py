@@ -8,6 +8,7 @@ maximize a score: the likelihood of held-out data or, in simulations, closeness 
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 from statistics import NormalDist
 from typing import NamedTuple
@@ -134,7 +135,10 @@ class Hyperprior(Rule):
         There can be several modes. Each is the penalized estimate at some ψ, so a walk over ψ
         passes them all.
         """
-        mixture, walk = summed_out(family.penalty, family.problem.structure), Walk(family, True)
+        # The sampler of traits that are not normal has another base measure, and so another Z.
+        canonical = family.penalty.confines or not model.design.responses
+        mixture = summed_out(family.penalty, family.problem.structure, canonical)
+        walk = Walk(family, True)
         psis = np.geomspace(mixture.grid[0], mixture.grid[-1], 2 + len(mixture.grid) // 7)
 
         def height(found: Optimum) -> float:
@@ -309,6 +313,11 @@ class ValidationSet(_Scored):
                 f"The validation set must be a Model of the traits {some(model.traits)}, in that "
                 f"order, with the terms {some(model.terms)} and the range of any regression."
             )
+        if other.design.latent_scales != model.design.latent_scales:
+            raise InputError(
+                f"The validation set's traits are {some(other.design.latent_scales)}, but the "
+                f"model's are {some(model.design.latent_scales)}. They must be the same."
+            )
         score = likelihood_score([engine_for(other.design)])
         change = other.design.units / model.design.units
         return [family], lambda index, estimates: score(index, [estimates[0] * change])
@@ -362,7 +371,8 @@ class LeastLoss(_WithTruth):
     Parameters
     ----------
     truth
-        The true covariance matrices by name; only ``genetic`` is used.
+        The true covariance matrices by name; only ``genetic`` is used. As in results, a liability
+        has the residual variance 1.
     separate
         Search over a second ψ, for the residual part.
     """
@@ -372,7 +382,9 @@ class LeastLoss(_WithTruth):
         return "loss"
 
     def _families_and_score(self, model: Model, family: Penalized) -> tuple[list[Penalized], Score]:
-        return [family], loss_score(self._matrices(model, ["genetic"])[0])
+        score, design = loss_score(self._matrices(model, ["genetic"])[0]), model.design
+        reported = partial(design.components.with_unit_residuals, marks=design.liabilities)
+        return [family], lambda index, estimates: score(index, [reported(estimates[0])])
 
 
 _NEED_MORE = {

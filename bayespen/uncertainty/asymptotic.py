@@ -7,7 +7,7 @@ diagonal entries, or *pivots*, are drawn as logarithms. All traits are first sca
 variance of 1.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayespen.arrays import Array, diagonal, outer, pack, square_root, transpose
 from bayespen.checks import check_count, settle_seed
 from bayespen.errors import InputError, warn_of
 from bayespen.memory import require
+from bayespen.model.design import Design
 from bayespen.optimizer.space import Factors
 from bayespen.reml.result import Fit
 from bayespen.reml.standard_errors import directions, is_determined
@@ -35,7 +36,8 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
     """Draw covariance matrices from the asymptotic distribution of a fit's estimates.
 
     The entries of the pivoted Cholesky factors, with logarithms on the diagonal, are normal
-    around their estimates. Every draw has the fit's structure.
+    around their estimates. Every draw has the fit's structure, and keeps any residual variance
+    that the model holds. The variance of a link is added to the residual matrix that is drawn.
 
     Parameters
     ----------
@@ -85,23 +87,40 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
     ranks = np.minimum(
         space.attained_ranks(estimates) if split else [*fit.ranks.values()], space.ranks
     )
-    blocks, roots, terms = [], np.split(root, len(estimates)), []
-    for k, pattern in enumerate(space.pattern):
-        blocks.append(own := np.ix_(*[diagonal(pattern)] * 2))
+    roots, terms = np.split(root, len(estimates)), {}
+    # Without a residual for any trait, that matrix has nothing to draw.
+    for k in np.flatnonzero(space.pattern.any(axis=(1, 2))).tolist():
+        pattern = space.pattern[k]
+        own = np.ix_(*[diagonal(pattern)] * 2)
         rows = roots[k][pack(outer(diagonal(pattern))[None])]
         matrices = (estimates[k] / scale)[own], excess[k][own], (fixed[k] | ~pattern)[own]
-        terms.append(_Term.of(*matrices, rows, ranks[k], space.full[k]))
+        terms[k] = _Term.of(*matrices, rows, ranks[k], space.full[k])
 
     rng, drawn = np.random.default_rng(seed), np.repeat(estimates[:, None], draws, axis=1)
     for start in range(0, draws, _BLOCK):
         deviates = rng.standard_normal((min(_BLOCK, draws - start), len(units)))
-        for term, own, target in zip(terms, blocks, drawn[:, start : start + _BLOCK], strict=True):
+        for k, term in terms.items():
+            own = np.ix_(*[diagonal(space.pattern[k])] * 2)
             place = (slice(None), *own) if len(term.factor) < size else ...
-            target[place] = term.draw(deviates) * scale[own]
+            drawn[k, start : start + _BLOCK][place] = term.draw(deviates) * scale[own]
     drawn = split.matrices(drawn.swapaxes(0, 1)) if split else drawn.swapaxes(0, 1)
+    _hold_residuals(fit.model.design, drawn)
     cautions = list(dict.fromkeys(_cautions(names, space.ranks, terms)))
     warn_of(cautions)
     return as_draws(fit, drawn, "asymptotic", seed, [*cautions, *fit.notes])
+
+
+def _hold_residuals(design: Design, matrices: Array) -> None:
+    """Give the normal residual of logit categories its variance of 1 again, and keep correlations.
+
+    The draws hold it only to first order. A probit liability gets its scale with its name.
+    """
+    held = np.isfinite(design.held_residuals) & design.has_residual & ~design.liabilities
+    if held.any():
+        own = (slice(None), -1, slice(len(held)), slice(len(held)))
+        links = np.diag(design.link_variances)
+        normal = matrices[own] - links
+        matrices[own] = links + normal / outer(np.sqrt(np.where(held, diagonal(normal), 1.0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +205,9 @@ class _Term:
         return block
 
 
-def _cautions(names: tuple[str, ...], ranks: tuple[int, ...], terms: list[_Term]) -> Iterator[str]:
-    for name, allowed, term in zip(names, ranks, terms, strict=True):
+def _cautions(names: Sequence[str], ranks: Sequence[int], terms: dict[int, _Term]) -> Iterator[str]:
+    for k, term in terms.items():
+        name, allowed = names[k], ranks[k]
         reducible = not name.startswith("residual") and allowed > 1 and not term.fixed.any()
         advice = f"Use {'a lower rank, ' * reducible}the bootstrap or a profile interval."
         if len(term.pivots) < allowed:

@@ -37,7 +37,8 @@ def bootstrap(
     """Simulate data sets from a fit's estimates, and fit each one as the data were fitted.
 
     Replicates keep the records, missing cells, structures and penalty. What the fit took from
-    the data, a tuned ψ or a penalty's centre, is taken again from each replicate.
+    the data, a tuned ψ or a penalty's centre, is taken again from each replicate. Traits that are
+    not normal keep their estimated fixed effects and thresholds, and their trials or exposures.
 
     Parameters
     ----------
@@ -99,7 +100,7 @@ def _estimates(estimator: Estimator, simulator: Simulator, rngs: Generators) -> 
     fit = estimator.fit
     # Other rules look at the records themselves, and another relationship needs another engine.
     if fit.model.design.parameters or type(fit._rule) not in (type(None), LikelihoodRule):
-        return [estimator.on(fit.model.with_values(y)) for y in simulator.values(rngs)]
+        return [estimator.on(simulator.drawn_model(rng)) for rng in rngs]
     if fit.penalty is not None:
         return [estimator.on(fit.model, simulator.draw([rng])) for rng in rngs]
     optimum = refit(simulator.draw(rngs))

@@ -33,6 +33,11 @@ MIXTURES = {
     3: (0.25 - _B, _A - 0.25, _B, 1.0 - 2.0 * _A, _B, _A - 0.25, 0.25 - _B),
 }
 _NOT_NESTED = "The fits are not nested: {}. Compare them by their aic instead."
+# What goes with each cell: the field of `Design`, its value where there is none, and its name.
+_BESIDE = (
+    ("sizes", 1.0, "trials, exposures or censoring"),
+    ("error_variances", 0.0, "error variances"),
+)
 _SIMULATE = " To test a term, null_test leaves it out and keeps the records and fixed effects."
 
 
@@ -78,7 +83,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     first, second
         Unpenalized fits to the same records with the same fixed effects. One has fewer random
         terms or none, a term on fewer traits, fewer residual matrices, coefficients or factors, or
-        a simpler structure. A term may have another name in each.
+        a simpler structure; or some trait has no residual. A term may have another name in each.
 
     Returns
     -------
@@ -98,6 +103,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     null, full = sorted((first, second), key=lambda fit: fit.n_parameters)
     order = _same_data(null.model, full.model)
     lost, slack = _nested(null, full, order)
+    lost += _added_residuals(null.model, full.model, order)
     df = full.n_parameters - null.n_parameters
     if df == 0:
         raise InputError("The two fits are of the same model, so there is nothing to test.")
@@ -124,6 +130,8 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
         )
     if null.on_boundary:
         notes.append("The smaller model's own estimate is on the boundary: p is a rough guide.")
+    if full.model.design.responses:
+        notes.append("Both likelihoods are approximate, as some traits are not normal.")
     if gain < -0.1:
         notes.append(f"The larger model's log L is lower by {-gain / 2:.3g}: a local maximum.")
     return LikelihoodRatio(statistic, df, float(p_value), distribution, lost > 0, tuple(notes))
@@ -134,12 +142,40 @@ def _isotropic(null: Fit, full: Fit) -> bool:
     design = full.model.design
     alike = not np.isnan(design.y).any() and bool(design.active.all())
     held = any(fit._structure.names(fit.model.terms) for fit in (null, full))
-    return design.one_term and alike and not (held or design.parameters)
+    return design.one_term and alike and not (held or design.parameters or design.responses)
 
 
 def _signatures(design: Design, probe: Array) -> Array:
     """Return a number for each fixed column, which is imaginary if the traits share it."""
     return probe @ design.x * np.where(np.arange(len(design.active)) < design.own_columns, 1, 1j)
+
+
+def _same_observation(null: Model, full: Model, order: Array) -> None:
+    """Refuse traits whose families, links, sizes or known error variances differ."""
+    a, b = null.design, full.design
+    for t, (trait, place) in enumerate(zip(full.traits, order, strict=True)):
+        if a.families[place] != b.families[t]:
+            raise InputError(
+                f"The fits have different responses or links for {trait!r}. Likelihoods can be "
+                "compared only with the same ones."
+            )
+        for name, plain, what in _BESIDE if len(a.y) == len(b.y) else ():
+            one, two = (
+                plain if (cells := getattr(own, name)) is None else cells[:, k]
+                for own, k in ((a, place), (b, t))
+            )
+            if ((one != two) & ~np.isnan(b.y[:, t] + a.y[:, place])).any():
+                raise InputError(f"The fits have different {what} for {trait!r}.")
+
+
+def _added_residuals(null: Model, full: Model, order: Array) -> int:
+    """Count the traits that have a residual only in the full model, as for overdispersion."""
+    small, large = null.design.has_residual[order], full.design.has_residual
+    held = np.isfinite(full.design.held_residuals)
+    for trait in np.array(full.traits)[(small != large) & held].tolist():
+        reason = f"the residual of {trait!r} is missing from the larger, or held in one of them"
+        raise InputError(_NOT_NESTED.format(reason))
+    return int((large & ~small).sum())
 
 
 def _same_data(null: Model, full: Model) -> Array:
@@ -150,6 +186,7 @@ def _same_data(null: Model, full: Model) -> Array:
         )
     order = np.array([null.traits.index(trait) for trait in full.traits])
     a, b = null.design, full.design
+    _same_observation(null, full, order)
     # Without a term, a model keeps the records that have no level of it, and loses genetic groups.
     cure = _SIMULATE * (len(a.terms) != len(b.terms))
     same_values = np.array_equal(a.y[:, order], b.y, equal_nan=True)

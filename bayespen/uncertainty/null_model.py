@@ -18,12 +18,13 @@ from bayespen.errors import InputError, some, unknown
 from bayespen.likelihood import Engine, Evaluation
 from bayespen.likelihood.choice import pointwise_engine
 from bayespen.likelihood.engine import PointwiseEngine
+from bayespen.likelihood.propagation import Propagation
 from bayespen.likelihood.spectral import SpectralEngine
-from bayespen.likelihood.stacked import with_values
+from bayespen.likelihood.stacked import with_records, with_values
 from bayespen.model import Model
 from bayespen.model.components import Components
 from bayespen.model.specification import listed
-from bayespen.optimizer.problem import Problem, _space
+from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import Structure
 from bayespen.relationship.labels import find_column
 from bayespen.statistics.variables import parts_of
@@ -199,7 +200,8 @@ class NullModel:
     """The null model and its problem.
 
     Its likelihood comes from the full model's engine, which saves a second rotation or ordering.
-    But equations without a whole term are much smaller, and so get an engine of their own.
+    But equations without a whole term are much smaller, and so get an engine of their own. So do
+    traits that are not normal, whose pseudo-records belong to one search.
     """
 
     model: Model
@@ -213,16 +215,16 @@ class NullModel:
         model, embedding = _without(model, hypothesis.slot, rows)
         design, structure = model.design, _structure(model, embedding, full.structure, hypothesis)
         engine = cast(Engine, Restricted(full.engine, embedding))
-        if len(model.terms) < len(full.terms) and not isinstance(full.engine, SpectralEngine):
+        smaller = len(model.terms) < len(full.terms) and not isinstance(full.engine, SpectralEngine)
+        if smaller or design.responses:
             engine = pointwise_engine(design)
-        space = _space(design, structure, engine)
-        given = structure, design.uninformed, design.units, model.n_records
-        problem = Problem(model.traits, model.terms, engine, space, *given, shape=design.shape)
-        return cls(model, problem, embedding)
+        return cls(model, Problem.on(model, structure, engine), embedding)
 
     def beside(self, full: Problem) -> Problem:
         """Return the null problem for the data sets that a full problem holds."""
         own: Any = self.problem.engine
+        if isinstance(own, Propagation):
+            return replace(self.problem, engine=with_records(own, cast(Any, full.engine).design))
         if not isinstance(own, PointwiseEngine):
             return replace(self.problem, engine=replace(own, inner=full.engine))
         values = cast(Any, full.engine).y.reshape(-1, *own.y.shape)

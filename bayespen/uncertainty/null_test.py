@@ -175,7 +175,8 @@ def null_test(
     """Test whether a random term has any variance: at all, in some traits, or beyond a rank.
 
     Data sets are simulated from the REML fit of the null model, on the model's own design. Both
-    models are fitted to each, and the likelihood ratios are compared with the observed one.
+    models are fitted to each, and the likelihood ratios are compared with the observed one. Traits
+    that are not normal are simulated with the null fit's fixed effects and thresholds.
 
     Parameters
     ----------
@@ -210,7 +211,6 @@ def null_test(
     """
     given = model.model if isinstance(model, Fit) else model
     check_model(given)
-    given.design.require_normal()
     hypothesis = Hypothesis.of(given, term, traits, rank)
     check_count("replicates", replicates, 1)
     require(100.0 * replicates, f"Keeping {replicates:,} replicates", "Ask for fewer.")
@@ -238,9 +238,8 @@ def _statistic(full: Array | float, null: Array | float) -> Array:
     return np.where(gain < _TIE, 0.0, gain)
 
 
-def _joint_fit(model: Model, like: Problem, y: Array) -> Optimum:
-    other = model.with_values(y)
-    return joint_reml(other, Problem.of(other, like.structure)).optimum
+def _joint_fit(model: Model, like: Problem) -> Optimum:
+    return joint_reml(model, Problem.of(model, like.structure)).optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,11 +287,11 @@ class _Job:
 
     def _fits(self, rngs: Generators) -> tuple[Optimum, Optimum]:
         if self.model.design.parameters:
-            (y,) = self.simulator.values(rngs)
-            full = _joint_fit(self.model, self.simulator.problem, y)
-            return full, _joint_fit(self.null.model, self.null.problem, y)
+            (drawn,) = map(self.simulator.drawn_model, rngs)
+            null = self.null.model._changed(design=self.null.model.design.holding(drawn.design))
+            return _joint_fit(drawn, self.simulator.problem), _joint_fit(null, self.null.problem)
         problem = self.simulator.draw(rngs)
-        search = partial(refit_for_test, rotated=bool(self.simulator.rotated))
+        search = partial(refit_for_test, quadratic=self.simulator.quadratic)
         full, start = search(problem, self.start), self.null_start
         if start is None and problem.structure.free.all():
             # The leading directions at full rank lead to the highest maximum at a lower one.

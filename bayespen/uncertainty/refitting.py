@@ -23,10 +23,11 @@ import xarray as xr
 from bayespen.arrays import Array, square_root
 from bayespen.errors import BayespenWarning, InputError
 from bayespen.likelihood.engine import PointwiseEngine
+from bayespen.likelihood import simulation
+from bayespen.likelihood.propagation import Propagation
 from bayespen.likelihood.spectral import SpectralEngine
-from bayespen.likelihood.stacked import with_values
+from bayespen.likelihood.stacked import with_records, with_values
 from bayespen.model import Model
-from bayespen.model.design import Design
 from bayespen.model.drawing import draw_values
 from bayespen.optimizer.newton import Optimum
 from bayespen.optimizer.problem import Problem
@@ -170,19 +171,24 @@ class Simulator:
     ----------
     matrices
         The true stack of covariance matrices, in standard units.
+    responses
+        What draws the records, if some traits are not normal. Those go one data set at a time.
     """
 
-    design: Design
+    model: Model
     problem: Problem
     matrices: Array
     rotated: _Rotated | None
+    responses: simulation.Simulator | None
 
     @classmethod
     def of(cls, model: Model, problem: Problem, matrices: Array) -> "Simulator":
         """Return the simulator of a model, given its problem with the structure to be fitted."""
         engine = problem.engine
         rotated = _Rotated.of(engine, matrices) if isinstance(engine, SpectralEngine) else None
-        simulator = cls(model.design, replace(problem, known=None, start=None), matrices, rotated)
+        responses = simulation.Simulator(model.design, matrices) if model.design.responses else None
+        problem = replace(problem, known=None, start=None)
+        simulator = cls(model, problem, matrices, rotated, responses)
         # What a first draw leaves in caches, such as the root of K, then travels to the workers.
         simulator.draw([np.random.default_rng(0)])
         return simulator
@@ -190,20 +196,34 @@ class Simulator:
     @property
     def batch(self) -> int:
         """How many data sets to fit side by side. It does not depend on the machine."""
+        if self.responses:
+            return 1
         engine, elements = self.problem.engine, self.matrices.size / 2
-        held = 80.0 * elements**2 + (engine.memory if self.rotated else 32.0 * self.design.y.size)
+        records = engine.memory if self.rotated else 32.0 * self.model.design.y.size
+        held = 80.0 * elements**2 + records
         size = np.clip(_BATCH_OPERATIONS / (engine.operations + elements**3), *_BATCH)
         return int(max(min(size, _BATCH_BYTES / held), 1))
 
-    def values(self, rngs: Generators) -> Array:
-        """Return data sets × records × traits, for methods that need the records themselves."""
-        return np.array([draw_values(self.design, self.matrices, rng) for rng in rngs])
+    @property
+    def quadratic(self) -> bool:
+        """Whether `refit_heights` pays: evaluations are costly, and their information is sound."""
+        return not (self.rotated or self.responses)
+
+    def drawn_model(self, rng: np.random.Generator) -> Model:
+        """Return the model with new records, for methods that need the records themselves."""
+        if self.responses:
+            return self.model._changed(design=self.responses.draw(rng))
+        return self.model.with_values(draw_values(self.model.design, self.matrices, rng))
 
     def draw(self, rngs: Generators) -> Problem:
         """Return the problem with a data set for each generator. `Problem.take` selects some."""
+        engine = self.problem.engine
+        if self.responses:
+            (drawn,) = map(self.responses.draw, rngs)
+            return replace(self.problem, engine=with_records(cast(Propagation, engine), drawn))
         if self.rotated is None:
-            engine = cast(PointwiseEngine, self.problem.engine)
-            return replace(self.problem, engine=with_values(engine, self.values(rngs)))
+            values = np.array([draw_values(self.model.design, self.matrices, rng) for rng in rngs])
+            return replace(self.problem, engine=with_values(cast(PointwiseEngine, engine), values))
         rows = np.concatenate([self.rotated.draw(rng).y for rng in rngs])
         return replace(self.problem, engine=replace(self.rotated.engine, y=rows))
 
@@ -249,12 +269,12 @@ def refit_heights(problem: Problem, start: Array | None, precision: float = PREC
 
 
 def refit_for_test(
-    problem: Problem, start: Array | None, rotated: bool, precision: float = PRECISION
+    problem: Problem, start: Array | None, quadratic: bool, precision: float = PRECISION
 ) -> Optimum:
-    """Find log L in few evaluations, unless the rows are rotated and those are cheap."""
-    if rotated:
-        return refit(problem, start, rough=True)
-    return refit_heights(problem, start, precision)
+    """Find log L in the quicker way, as `Simulator.quadratic` says."""
+    if quadratic:
+        return refit_heights(problem, start, precision)
+    return refit(problem, start, rough=True)
 
 
 def _run_batches(
@@ -300,5 +320,8 @@ def as_draws(
         **({"centre": "median"} if fit.model.design.liabilities.any() else {}),
         **more,
     }
+    # A liability's variances grow without bound as its heritability nears 1.
+    if any(family.categorical for family in fit.model.design.responses):
+        attributes["centre"] = "median"
     variables = fit._named_draws(matrices[None], seed)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "posterior": variables})

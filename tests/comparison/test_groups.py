@@ -120,7 +120,7 @@ def test_a_replicate_has_the_fits_that_its_records_would_get_from_scratch():
     for seed, outcome in enumerate(job([np.random.default_rng(k) for k in range(3)])):
         rng = np.random.default_rng(seed)
         pairs = zip(groups.items(), job.simulators, strict=True)
-        again = compared({n: m.with_values(own.values([rng])[0]) for (n, m), own in pairs})
+        again = compared({n: own.drawn_model(rng) for (n, _), own in pairs})
         assert outcome.ratio == pytest.approx(again.likelihood_ratio, abs=0.02)
         for stack, fit in zip(outcome.stacks, again.fits.values(), strict=True):
             assert (np.abs(stack[0] - fit.genetic) < 0.05 * fit.standard_errors["genetic"]).all(

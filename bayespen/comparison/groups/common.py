@@ -4,11 +4,14 @@ The groups are independent, so log L = Σ log Lₖ(G, Σₖ), where Σₖ stands
 further matrices. That is a likelihood of the *joint stack* (G, Σ₁, Σ₂, ...), which the usual
 optimizer maximizes. G is shared in the units in which it is reported, so relationship matrices on
 different scales, families and weights make no difference.
+
+A liability's G is reported at a residual variance of 1. So the groups share its residual variance
+too, and only the first group's phenotypic variance is held at 1.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -17,7 +20,9 @@ import pandas as pd
 from bayespen.arrays import Array, diagonal, outer, pack, unpack
 from bayespen.comparison.groups.matching import Groups
 from bayespen.likelihood import Engine, Evaluation
-from bayespen.optimizer.newton import Optimum
+from bayespen.likelihood.propagation import Propagation
+from bayespen.optimizer.covariance import WithZeros
+from bayespen.optimizer.newton import Constraint, Optimum
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.space import PatternedSpace
 from bayespen.optimizer.structure import Structure
@@ -45,6 +50,11 @@ class Place:
     def elements(self, joint: Array) -> Array:
         """Return the position of each of the group's elements among those of a joint stack."""
         return pack(unpack(np.arange(len(pack(joint))), joint.shape[-1]).take(self.entries))
+
+
+def searching(engine: Engine) -> Engine:
+    """Return an engine for one search, whose pseudo-records, if any, go on from point to point."""
+    return engine.for_search() if isinstance(engine, Propagation) else engine
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +108,20 @@ class JointProblem(Problem):
         Where the groups disagree, there can be a maximum near the G of each. So the search starts
         from the mean G and from each group's, and the highest end is kept.
         """
-        each = zip(self.common.problems, cast(JointEngine, self.engine).engines, strict=True)
+        engines = cast(JointEngine, self.engine).engines
+        each = zip(self.common.problems, engines, strict=True)
         own = (p if p.engine is engine else replace(p, engine=engine) for p, engine in each)
         genetic, others = self.common.in_joint_units([p.unpenalized.matrices[0] for p in own])
         starts = [np.concatenate([g[None], others]) for g in (genetic.mean(axis=0), *genetic)]
-        ends = [self.solve([], self.space.project(start[None])) for start in starts]
+        engine = JointEngine([*map(searching, engines)], self.common.places)
+        search = replace(self, engine=cast(Engine, engine))
+        ends = [search.solve([], self.space.project(start[None])) for start in starts]
         return max(ends, key=lambda end: end.log_likelihood[0] + 1e-4 * end.converged[0])
+
+
+def _linear(rows: Array, values: Array, matrices: Array) -> tuple[Array, Array]:
+    """Hold some sums of the elements at these values, as a `Constraint`."""
+    return pack(matrices) @ rows.T - values, np.broadcast_to(rows, (len(matrices), *rows.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +151,11 @@ class Common:
         each = [self.groups.ordered(k, stack) for k, stack in enumerate(stacks)]
         return np.array([own[0] for own in each]), np.concatenate([own[1:] for own in each])
 
+    def _stacked(self, stacks: Sequence[Array]) -> Array:
+        """Return the joint stack that has the first group's first matrix."""
+        genetic, others = self._joined(stacks)
+        return np.concatenate([genetic[:1], others])
+
     def in_joint_units(self, stacks: Sequence[Array]) -> tuple[Array, Array]:
         """Return each group's G, and all their other matrices, as the joint stack has them."""
         return self._joined([s / at.factors for s, at in zip(stacks, self.places, strict=True)])
@@ -141,31 +164,71 @@ class Common:
         """Join what the groups have for each matrix, with the first group's for G."""
         return each[0][0], *(item for own in each for item in own[1:])
 
+    def _space(self, structure: Structure) -> PatternedSpace:
+        """Return the space of the joint stack, in which each matrix has its own group's floor."""
+        each = []
+        for problem in self.problems:
+            space = problem.space
+            if isinstance(space, PatternedSpace):
+                each.append((space.frames, np.broadcast_to(space.offset, space.frames.shape)))
+            else:
+                frames = problem.components.frames(problem.engine.starting_covariance()[0])
+                each.append((frames, np.zeros(frames.shape)))
+        genetic, others = self.in_joint_units([frames for frames, _ in each])
+        # The harmonic mean keeps the floor of G low for the group that varies least.
+        frames = np.concatenate([np.linalg.inv(np.linalg.inv(genetic).mean(axis=0))[None], others])
+        frames[structure.composite] *= np.eye(frames.shape[-1])
+        spaces = [problem.space for problem in self.problems]
+        return PatternedSpace(
+            frames.shape[-1],
+            self._listed([space.ranks for space in spaces]),
+            np.array(self._listed([space.firm for space in spaces])),
+            entries=self._stacked([space.pattern for space in spaces]),
+            frames=frames,
+            offset=self._stacked([offset for _, offset in each]),
+        )
+
+    def _scales(self, shape: tuple[int, ...]) -> list[Constraint]:
+        """Return what holds the scale of categories, in a joint stack of this shape."""
+        if (scales := self.problems[0].scales) is None:
+            return []
+        residuals = np.cumsum([len(problem.terms) - 1 for problem in self.problems])
+        rows, values = [], []
+        for t, variance in zip(scales.traits, scales.variances, strict=True):
+            marks = np.zeros((len(residuals), *shape))
+            marks[np.arange(len(residuals)), residuals, t, t] = 1.0
+            own, held = pack(marks), np.full(len(residuals), variance)
+            if scales.liabilities[t]:
+                own, held[1:] = own - own[0], 0.0
+                own[0, self.places[0].elements(marks[0])] = scales.shape.variance_rows[t]
+            rows.append(own)
+            values.append(held)
+        return [partial(_linear, np.concatenate(rows), np.concatenate(values))]
+
     @cached_property
     def problem(self) -> Problem:
         """The problem of the joint stack."""
         own = self.problems
-        genetic, others = self._joined([p.components.pattern for p in own])
-        pattern = np.concatenate([genetic[:1], others])
+        pattern = self._stacked([p.components.pattern for p in own])
         genetic, others = self._joined([p.uninformed for p in own])
         uninformed = np.concatenate([genetic.all(axis=0, keepdims=True), others])
-        structure = Structure(self._listed([p.structure.each for p in own]), diagonal(pattern))
-        genetic, others = self.in_joint_units(
-            [p.components.frames(p.engine.starting_covariance()[0]) for p in own]
+        # Zeros, such as those of a trait without a residual, go with the order of the traits.
+        kinds, zeros = self._listed([p.structure.each for p in own]), [p.fixed for p in own]
+        each = (
+            WithZeros(marks[np.ix_(rows, rows)]) if isinstance(one, WithZeros) else one
+            for one, marks, rows in zip(kinds, self._stacked(zeros), diagonal(pattern), strict=True)
         )
-        # The harmonic mean keeps the floor of G low for the group that varies least.
-        frames = np.concatenate([np.linalg.inv(np.linalg.inv(genetic).mean(axis=0))[None], others])
-        frames[structure.composite] *= np.eye(frames.shape[-1])
-        firm = np.array(self._listed([p.space.firm for p in own]))
+        structure = Structure(tuple(each), diagonal(pattern))
         return JointProblem(
             self.groups.traits,
             self._listed([p.terms for p in own]),
             cast(Engine, JointEngine([p.engine for p in own], self.places)),
-            PatternedSpace(frames.shape[-1], structure.ranks, firm, entries=pattern, frames=frames),
+            self._space(structure),
             structure,
             uninformed,
             np.array(self._listed([p.units for p in own])),
             sum(p.records for p in own),
+            further=self._scales(pattern.shape),
             common=self,
         )
 
@@ -177,7 +240,6 @@ class Common:
     def genetic(self) -> pd.DataFrame:
         """The estimate of the common G as it is reported, with NaN for what no group informs."""
         joint, rows = self.problem, self.groups.rows
-        values = np.where(
-            joint.unknown[0], np.nan, joint.unpenalized.matrices[0, 0] / joint.units[0]
-        )
-        return pd.DataFrame(values[: len(rows), : len(rows)], rows, rows)
+        stacks = [place.own(joint.unpenalized.matrices)[0] for place in self.places]
+        unknown = joint.unknown[0, : len(rows), : len(rows)]
+        return pd.DataFrame(np.where(unknown, np.nan, self.groups.genetic(stacks)[0]), rows, rows)

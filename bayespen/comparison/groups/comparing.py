@@ -19,7 +19,7 @@ from bayespen.comparison.groups.matching import Groups, in_group
 from bayespen.comparison.groups.measures import Measures
 from bayespen.comparison.groups.result import GroupComparison
 from bayespen.comparison.groups.testing import Tested
-from bayespen.errors import InputError, some, warn_of
+from bayespen.errors import some, warn_of
 from bayespen.memory import require
 from bayespen.model import Model
 from bayespen.parallel import Workers
@@ -64,8 +64,7 @@ def compare_groups(
         Two or more models by name. They need the same traits, in any order. Their relationships,
         families, weights, fixed effects and further terms may differ.
     replicates
-        The number of data sets to simulate. With 0 there is no test, as for traits that are not
-        normal there cannot be.
+        The number of data sets to simulate. With 0 there is no test.
     statistics
         Those whose differences are wanted: names or functions, as for `interval`.
     standardize
@@ -102,12 +101,6 @@ def compare_groups(
     check_count("replicates", replicates, 0)
     settings = SamplerSettings.checked(draws, tune, chains, target_accept, seed, progress, exact)
     resolve_request(penalty, psi, tuning)
-    normal = not any(model.design.responses for model in matched.models.values())
-    if not normal and (replicates or not posterior):
-        raise InputError(
-            "The test needs REML, and so normal traits. For the posterior differences alone, give "
-            "replicates=0 (--replicates 0). Or leave out response, to test on the observed scale."
-        )
     measures = Measures.checked(matched, standardize, dimensions)
     size = sum(own.components.pattern.size for own in matched.labels)
     require(
@@ -116,14 +109,12 @@ def compare_groups(
     warn_of(notes := matched.dependence())
 
     fits: dict[str, Fit] = {}
-    tested = Tested()
-    if normal:
-        for name, model in matched.models.items():
-            with in_group(name):
-                fits[name] = fit(model, structure=structure, progress=progress)
-        # A statistic that cannot be used should fail before the long work.
-        paired_differences(matched, [own.estimates for own in fits.values()], listed)
-        tested = Tested.of(fits, measures, int(replicates), settings.seed, workers, progress)
+    for name, model in matched.models.items():
+        with in_group(name):
+            fits[name] = fit(model, structure=structure, progress=progress)
+    # A statistic that cannot be used should fail before the long work.
+    paired_differences(matched, [own.estimates for own in fits.values()], listed)
+    tested = Tested.of(fits, measures, int(replicates), settings.seed, workers, progress)
     trees: dict[str, xr.DataTree] = {}
     request: dict[str, Any] = {"psi": psi, "tuning": tuning, "structure": structure}
     request |= {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}

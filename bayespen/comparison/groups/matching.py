@@ -118,14 +118,19 @@ class Groups:
         dims = (dim for dim in (*MATRIX, *COEFFICIENTS, MATERNAL) if dim in variables.dims)
         return variables.sel({dim: coords[dim] for dim in dims})
 
+    def _scaled(self, stacks: Sequence[Array]) -> Iterator[tuple[Labels, Array]]:
+        """Yield each group's labels, and its stack with any liability's residual variance at 1."""
+        for own, model, stack in zip(self.labels, self.models.values(), stacks, strict=True):
+            yield own, own.components.with_unit_residuals(stack, model.design.liabilities)
+
     def genetic(self, stacks: Sequence[Array]) -> Array:
         """Return (..., groups, rows, rows): G as it is reported, from each group's stack."""
-        each = (own.parts[0].of(s / own.units) for own, s in zip(self.labels, stacks, strict=True))
+        each = (own.parts[0].of(s / own.units) for own, s in self._scaled(stacks))
         return np.stack([self.ordered(k, matrix) for k, matrix in enumerate(each)], axis=-3)
 
     def phenotypic(self, stacks: Sequence[Array]) -> Array:
         """Return (..., groups, q, q): P as it is reported."""
-        each = (own.phenotypic(s) for own, s in zip(self.labels, stacks, strict=True))
+        each = (own.phenotypic(s) for own, s in self._scaled(stacks))
         return np.stack([self.ordered(k, matrix) for k, matrix in enumerate(each)], axis=-3)
 
     def dependence(self) -> list[str]:
@@ -151,9 +156,8 @@ def _genetic_form(model: Model) -> str:
         parts.append(f"a regression of degree {regression.degree} on the range {low!r} to {high!r}")
     if settings.maternal:
         parts.append(f"maternal effects on {', '.join(sorted(settings.traits_of('maternal')))}")
-    kinds = zip(model.traits, model.design.responses, strict=False)
-    scales = {t: own.kind + " (logit)" * getattr(own, "logit", False) for t, own in kinds}
-    parts += sorted(f"{trait} as {kind}" for trait, kind in scales.items() if kind != "normal")
+    scales = zip(model.traits, model.design.latent_scales, strict=True)
+    parts += sorted(f"{trait} as {scale}" for trait, scale in scales if scale != "normal")
     return " and ".join(parts) or "direct effects on normal traits alone"
 
 

@@ -75,6 +75,11 @@ class Measures:
                 f"not {dimensions!r}. Larger subspaces overlap whatever the groups are like."
             )
         for name, model in groups.models.items() if standardize == "mean" else ():
+            if model.design.responses:
+                raise InputError(
+                    "A latent scale has no true zero, so traits that are not normal cannot be "
+                    'standardized by their means. Use "phenotypic" or "none".'
+                )
             for trait, least in zip(model.traits, np.nanmin(model.design.y, axis=0), strict=True):
                 if least < 0.0:
                     raise InputError(

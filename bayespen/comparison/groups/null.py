@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from bayespen.arrays import Array
-from bayespen.comparison.groups.common import Common
+from bayespen.comparison.groups.common import Common, searching
 from bayespen.likelihood import Engine, Evaluation
 from bayespen.uncertainty.refitting import Generators, Simulator, refit_for_test
 
@@ -82,12 +82,13 @@ class Null:
         for simulator in self.simulators:
             drawn, truth = simulator.draw(rngs), simulator.matrices
             starts = np.repeat(truth[None], len(rngs), axis=0)
-            first = drawn.engine.evaluate(starts, float(drawn.engine.patience == 0.0))
-            engines.append(cast(Engine, _Started(drawn.engine, truth, first)))
+            engine = searching(drawn.engine)
+            first = engine.evaluate(starts, float(engine.patience == 0.0))
+            engines.append(cast(Engine, _Started(engine, truth, first)))
             own = replace(drawn, engine=engines[-1])
-            separate.append(refit_for_test(own, truth, bool(simulator.rotated), _PRECISION))
-        rotated = all(simulator.rotated for simulator in self.simulators)
-        together = refit_for_test(self.common.on(engines), self.truth, rotated, _PRECISION)
+            separate.append(refit_for_test(own, truth, simulator.quadratic, _PRECISION))
+        quadratic = any(simulator.quadratic for simulator in self.simulators)
+        together = refit_for_test(self.common.on(engines), self.truth, quadratic, _PRECISION)
         ratios = likelihood_ratio([own.log_likelihood for own in separate], together.log_likelihood)
         sound = np.all([each.converged for each in (together, *separate)], axis=0)
         return [

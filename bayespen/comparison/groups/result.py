@@ -95,9 +95,7 @@ class GroupComparison(Printable):
         return dict(self._posteriors)
 
     def _overall(self, column: str) -> float:
-        return (
-            float(self._tested.measures[column].iloc[0]) if len(self._tested.measures) else np.nan
-        )
+        return float(self._tested.measures[column].iloc[0])
 
     @property
     def likelihood_ratio(self) -> float:
@@ -110,9 +108,9 @@ class GroupComparison(Printable):
         return self._overall("p_value")
 
     @property
-    def common_genetic(self) -> pd.DataFrame | None:
+    def common_genetic(self) -> pd.DataFrame:
         """The REML estimate of one G for all groups, in the traits' own units."""
-        return None if self._tested.common is None else self._tested.common.copy()
+        return self._tested.common.copy()
 
     @property
     def measures(self) -> pd.DataFrame:
@@ -191,9 +189,8 @@ class GroupComparison(Printable):
 
     def _sections(self) -> list[Section]:
         groups = pd.DataFrame({"records": {n: m.n_records for n, m in self._models.items()}})
-        if self._fits:
-            groups["log L"] = [f"{fit.log_likelihood:.4f}" for fit in self._fits.values()]
-            groups["rank of G"] = [fit.ranks["genetic"] for fit in self._fits.values()]
+        groups["log L"] = [f"{fit.log_likelihood:.4f}" for fit in self._fits.values()]
+        groups["rank of G"] = [fit.ranks["genetic"] for fit in self._fits.values()]
         if self._posteriors:
             groups["prior"] = [tree.attrs["prior"] for tree in self._posteriors.values()]
         sections = [Section("Do the groups share one G?", self._verdict), Section("Groups", groups)]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,8 @@ import xarray as xr
 
 from bayespen.arrays import Array
 from bayespen.comparison.groups.common import Common
-from bayespen.comparison.groups.differences import COLUMNS
 from bayespen.comparison.groups.matching import Groups
-from bayespen.comparison.groups.measures import ROW, Measures
+from bayespen.comparison.groups.measures import Measures
 from bayespen.comparison.groups.null import Null, Outcome, likelihood_ratio
 from bayespen.errors import ConvergenceWarning, InputError, some
 from bayespen.parallel import Workers
@@ -24,7 +23,7 @@ from bayespen.uncertainty.refitting import problem_of, run_replicates
 
 @dataclass(frozen=True, eq=False)
 class Tested:
-    """All that rests on REML. The defaults are for traits that have none.
+    """All that rests on REML.
 
     Attributes
     ----------
@@ -37,13 +36,13 @@ class Tested:
         The estimate of one G, and whether its search converged.
     """
 
-    measures: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=[*ROW, *COLUMNS]))
-    null: Array = field(default_factory=lambda: np.empty((0, 0)))
-    details: dict[str, xr.Dataset] = field(default_factory=dict)
-    estimates: list[xr.Dataset] = field(default_factory=list)
-    common: pd.DataFrame | None = None
-    converged: bool = True
-    notes: list[str] = field(default_factory=list)
+    measures: pd.DataFrame
+    null: Array
+    details: dict[str, xr.Dataset]
+    estimates: list[xr.Dataset]
+    common: pd.DataFrame
+    converged: bool
+    notes: list[str]
 
     @classmethod
     def of(
@@ -118,5 +117,12 @@ def _limits(fits: dict[str, Fit], known: bool, dimensions: int) -> Iterator[str]
             "The null shares the direct, maternal and direct-maternal matrices. The angle, "
             "skewers, subspace and tensor are of the direct one."
         )
+    if models[0].design.liabilities.any():
+        yield (
+            "A liability's G is compared at a residual variance of 1. So a group whose residual is "
+            "truly larger seems to have less genetic variance."
+        )
+    if models[0].design.responses:
+        yield "The likelihoods are approximate, as some traits are not normal."
     if any(model.design.parameters for model in models):
         yield "The parameters of relationships are held at each group's own estimates."
