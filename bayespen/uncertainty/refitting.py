@@ -22,8 +22,8 @@ import xarray as xr
 
 from bayespen.arrays import Array, square_root
 from bayespen.errors import BayespenWarning, InputError
-from bayespen.likelihood.engine import PointwiseEngine
 from bayespen.likelihood import simulation
+from bayespen.likelihood.engine import PointwiseEngine
 from bayespen.likelihood.propagation import Propagation
 from bayespen.likelihood.spectral import SpectralEngine
 from bayespen.likelihood.stacked import with_records, with_values

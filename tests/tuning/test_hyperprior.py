@@ -240,14 +240,15 @@ def test_fits_and_draws_are_saved_shown_and_sampled_again(two, tmp_path):
     assert "The strength ψ" in both._repr_html_()
 
 
-def test_a_binary_trait_takes_a_hyperprior_but_no_rule():
+def test_a_binary_trait_takes_a_hyperprior():
     data = half_sibs(3, G[:2, :2], E[:2, :2], 15, 4)
     model = half_sib_model(data.assign(t1=(data["t1"] > 0) * 1), response={"t1": "binary"})
     options = {"tuning": "hyperprior", "draws": 500, "seed": 1, "progress": False}
     grid = json.loads(quietly(bp.sample_prior, model, "eigen", **options).attrs["psi_grid"])
     assert np.abs(np.cumsum(grid["posterior"]) - np.cumsum(grid["prior"])).max() < 0.05
     draws = quietly(bp.sample, model, "eigen", tuning="hyperprior", **SHORT)
-    assert "L5% chose no ψ" in " ".join(bp.psi_evidence(draws, model).notes)
+    tuned = quietly(bp.fit, model, "eigen").penalty.psi
+    assert bp.psi_evidence(draws, model, rules="L5%").choices["psi"]["L5%"] == tuned
 
 
 def test_the_command_shows_the_evidence(run, tmp_path):

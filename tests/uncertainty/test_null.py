@@ -26,7 +26,6 @@ from tests.samples import (
     quietly,
     random_model,
     random_stack,
-    with_responses,
 )
 from tests.textbook import Textbook, level_covariance
 
@@ -233,7 +232,6 @@ def test_models_with_no_test_are_refused():
     refused = {
         "no random term": rebuilt(model, id=None),
         "penalized": bp.fit(model, "covariance", psi=1.0),
-        "normal traits": with_responses(model, ["binary", "normal"]),
     }
     for message, given in refused.items():
         with pytest.raises(bp.InputError, match=message):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import minimize
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 
 import bayespen as bp
 from bayespen.likelihood import engine_for
@@ -40,7 +40,7 @@ def model_of(kind, traits=("t0", "t1"), seed=1, sires=30, **changes):
         "known errors": latent + np.sqrt(known) * rng.normal(size=len(data)),
     }
     data = data.assign(t1=values.get(kind, 1 * (latent > 0.2)), n=n, known=known)
-    data = data.assign(cut=1 * (latent > 0.6), more=n + 1)
+    data = data.assign(cut=1 * (latent > 0.6))
     return half_sib_model(data, ["t1"] if kind == "hurdle" else traits, **KINDS[kind] | changes)
 
 
@@ -75,7 +75,7 @@ def test_asymptotic_draws_keep_what_is_held(kind):
 
 
 def test_a_profile_ends_where_the_likelihood_has_fallen_by_its_limit():
-    found = fit(model := model_of("binary", ["t1"], sires=100))
+    found = fit(model := model_of("binary", ["t1"], sires=200))
     engine, ends = engine_for(model.design), bp.profile(found, "t1")[["lower", "upper"]]
     heights = [engine.value(np.array([[[h]], [[1.0 - h]]])) for h in ends]
     np.testing.assert_allclose(found.log_likelihood - np.array(heights), 1.9207, atol=1e-3)
@@ -94,14 +94,16 @@ def test_a_null_replicate_is_tested_as_the_data_are(kind, hypothesis):
     assert again.statistic == pytest.approx(test.null_statistics[place], abs=0.01)
 
 
-def test_the_null_model_keeps_the_trials_and_needs_no_parameter():
+def test_a_null_model_with_no_variance_at_all_is_a_binomial_regression():
     model = model_of("binomial", ["t1"], residual=False)
-    bare = bp.Model(model.records, "t1", response=model.settings["response"], residual=False)
     test = quietly(bp.null_test, model, replicates=4, **QUIET)
-    ratio = bp.likelihood_ratio_test(fit(bare), fit(model))
-    assert test.statistic == pytest.approx(ratio.statistic) and test.p_value == 0.2
-    assert ratio.distribution == "½χ²(0) + ½χ²(1)"
-    assert quietly(bp.sample_asymptotic, fit(model), 10)["posterior"]["residual"].std() == 0.0
+    records, means = model.records, np.linspace(-0.5, 0.5, 401)
+    logs = stats.binom.logpmf(records["t1"], records["n"], ndtr(means)[:, None]).sum(axis=1)
+    # REML integrates over the mean, and leaves out the 2π term.
+    exact = logsumexp(logs) + np.log(np.diff(means)[0] / np.sqrt(2.0 * np.pi))
+    assert test.null_log_likelihood == pytest.approx(exact, abs=0.01) and test.p_value == 0.2
+    residuals = quietly(bp.sample_asymptotic, fit(model), 10)["posterior"]["residual"]
+    assert (residuals == 1.0).all()
 
 
 def test_likelihood_ratios_need_the_same_observation():

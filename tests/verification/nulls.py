@@ -3,6 +3,9 @@
 The data are simulated: two traits in 40 half-sib families of 2 to 14, with a sex effect. Each of
 1,000 data sets is tested with 99 replicates. The residual correlation is 0.5, and the nulls are
 no genetic variance; none in the second trait; and a genetic matrix of rank 1.
+
+The null `binary` is of one trait in the same families, which 16% of females and 31% of males have,
+with no genetic variance. Its fits are slower, so it has fewer data sets and 19 replicates.
 """
 
 import argparse
@@ -26,6 +29,8 @@ NULLS = {
 # The dimensions and the parameters that each null loses, for the large-sample mixture.
 LOST = {"term": (2, 3), "traits": (1, 2), "rank": (1, 1)}
 DATA_SETS, REPLICATES = 1000, 99
+BINARY_DATA_SETS = 400
+QUIET = {"workers": 1, "progress": False}
 
 
 def family_model():
@@ -48,17 +53,45 @@ def by_mixture(statistics, dimensions, parameters):
     return sum(w * stats.chi2.sf(statistics, parameters - k) for k, w in weights if k < parameters)
 
 
+def rejects_binary(fit, seed):
+    """Say whether none of 19 replicates reaches the statistic, so that p is 0.05.
+
+    A shorter test has the same first replicates, and one of those usually settles the matter.
+    """
+    for replicates in (2, 19):
+        test = quietly(bp.null_test, fit, replicates=replicates, seed=seed, **QUIET)
+        if test.exceedances:
+            break
+    return test.p_value <= 0.05, test.statistic, test.failed
+
+
+def check_binary(records, male):
+    rng, found = np.random.default_rng(4), []
+    for seed in range(BINARY_DATA_SETS):
+        data = records.assign(t0=1 * (0.5 * male + rng.normal(size=len(male)) > 1.0))
+        model = half_sib_model(data, ["t0"], fixed="sex", response={"t0": "binary"})
+        found.append(rejects_binary(quietly(bp.fit, model, progress=False), seed))
+    rejected, statistics, failed = np.transpose(found)
+    rate, large = rejected.mean(), np.mean(by_mixture(statistics, 1, 1) <= 0.05)
+    print(f"binary: rejects {rate:.1%} at 5%; {failed.sum():.0f} replicates failed")
+    print(f"  the large-sample mixture rejects {large:.1%} at 5%", flush=True)
+    return 0.03 <= rate <= 0.07
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NULL", help=", ".join(NULLS))
+    parser.add_argument("names", nargs="*", metavar="NULL", help=", ".join([*NULLS, "binary"]))
     (model, sires), met = family_model(), True
     male = (model.records["sex"] == "m").to_numpy(float)
-    for name in parser.parse_args().names or NULLS:
+    for name in parser.parse_args().names or [*NULLS, "binary"]:
+        if name == "binary":
+            met &= check_binary(model.records, male)
+            continue
         (loadings, options), rng = NULLS[name], np.random.default_rng(list(NULLS).index(name) + 1)
         tests = []
         for seed in range(DATA_SETS):
             own = model.with_values(simulated(sires, male, loadings, rng))
-            given = {"replicates": REPLICATES, "seed": seed, "workers": 1, "progress": False}
+            given = {"replicates": REPLICATES, "seed": seed, **QUIET}
             tests.append(quietly(bp.null_test, own, **options, **given))
         p = np.array([test.p_value for test in tests])
         rates = ", ".join(
