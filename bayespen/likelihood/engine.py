@@ -150,7 +150,7 @@ def _fit_together(design: Design, x: sparse.csr_array, y: Array, seen: Array) ->
 
 def centre(design: Design) -> Centred:
     """Rescale the fixed effects and remove their least-squares fit from each trait."""
-    design.require_normal()
+    assert not design.responses, "only normal records, or pseudo-records, can be centred"
     basis = _basis(design) if design.x.shape[1] else sparse.csr_array((0, 0))
     x = sparse.csr_array(design.x @ basis)
     seen = ~np.isnan(design.y)

@@ -14,7 +14,6 @@ import pandas as pd
 from scipy import sparse
 
 from bayespen.arrays import Array, diagonal, square_root
-from bayespen.errors import InputError
 from bayespen.model.components import Components
 from bayespen.model.responses import Normal, ResponseFamily
 from bayespen.relationship.base import Independent, Relationship
@@ -212,15 +211,6 @@ class Design:
             counts = (self.shares < 1.0).any() and not (self.weights % 1.0).any()
             typical = 1.0 if counts else float(self.weights.mean())
             object.__setattr__(self, "typical_weight", typical)
-
-    def require_normal(self) -> None:
-        """Refuse traits that are not normal, for a method that rests on REML's likelihood."""
-        if kinds := sorted({response.kind for response in self.responses} - {"normal"}):
-            raise InputError(
-                f"REML, and the methods that need it, are for normal traits, and this model has "
-                f"{' and '.join(kinds)} ones. Use sample for their posterior. Or leave out "
-                "response, to analyse them on the observed scale."
-            )
 
     @property
     def families(self) -> tuple[ResponseFamily, ...]:

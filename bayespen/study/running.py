@@ -210,6 +210,11 @@ def setting_of(
 ) -> tuple[list[Case], Model | tuple[int, int], str]:
     """Return the cases, the design, and the design in words."""
     for model in (getattr(cases, "model", None), design):
+        if isinstance(model, Model) and model.design.responses:
+            raise InputError(
+                "A study simulates normal traits only. For the spread of one estimator with other "
+                "responses, bootstrap its fit."
+            )
         if isinstance(model, Model) and model.design.shape is not None:
             model.design.components.require_genetic("A study")
             raise InputError(

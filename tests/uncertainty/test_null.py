@@ -123,7 +123,8 @@ def test_data_and_replicates_have_the_statistics_of_separate_fits(name):
     assert test.statistic == pytest.approx(statistic(full.design.y), abs=5e-3)
     asked = Hypothesis.of(full, options.get("term", "genetic"), options.get("traits"), None)
     simulator = _Job.of(quietly(bp.fit, full), asked)[0].simulator
-    values = simulator.values([np.random.default_rng(task_seed(1, k)) for k in range(3)])
+    rngs = (np.random.default_rng(task_seed(1, k)) for k in range(3))
+    values = [simulator.drawn_model(rng).design.y for rng in rngs]
     np.testing.assert_allclose(test.null_statistics, [statistic(y) for y in values], atol=5e-3)
 
 
