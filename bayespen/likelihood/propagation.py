@@ -5,8 +5,8 @@ thresholds at their best values. `sites` approximates the integral over the late
 
 A liability has no scale, so it is given the phenotypic variance 1 here. Fixed effects then describe
 the prevalence whatever the heritability. With a residual variance of 1 instead, each of them would
-push the heritability towards 1. Single trials under any link nearly lack a scale too, so their fixed
-effects have a prior in units of √P.
+push the heritability towards 1. Single trials under any link nearly lack a scale too, so their
+fixed effects have a prior in units of √P.
 """
 
 from collections.abc import Callable
@@ -225,7 +225,7 @@ class Propagation(PointwiseEngine):
         points = [self._latent_matrices(point) for point in (inside, *(inside + steps))]
         if (base := self._settle(points[0])) is None or not len(steps):
             return average
-        gradients = []
+        gradients: list[Array] = []
         for point in points:
             found = self.sites.settle(point, base.state) if gradients else base
             if found is None:

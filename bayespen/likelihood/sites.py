@@ -8,7 +8,7 @@ changes them, the approximate log likelihood is
     log L = log L(ỹ, D) + Σ [log Z − log N(ỹ; cavity mean, cavity variance + D)],
 
 where Z is the record's probability under its cavity. That is stationary in ỹ and D, so its gradient
-is the normal model's (Seeger 2005).
+is the normal model's.
 """
 
 from collections.abc import Callable
@@ -112,7 +112,7 @@ class Trait:
         information = np.diag(np.bincount(ends, (first**2 - second).ravel(), size))
         step = np.linalg.solve((information + across + across.T)[free, free], score)
         ratios = 1.0 + np.diff(step, prepend=0.0) / np.exp(log_widths)
-        return log_widths + np.log(np.clip(ratios, 0.5, 2.0)), abs(step @ score)
+        return log_widths + np.log(np.clip(ratios, 0.5, 2.0)), abs(float(step @ score))
 
 
 def with_vague_prior(design: Design, traits: list[Trait]) -> Design:
@@ -174,8 +174,8 @@ class Sites:
     nothing. The logarithms of the widths of categories come last.
 
     ``engine`` is that of `with_vague_prior`'s design, and ``removed`` what it took from each cell.
-    ``priors`` are its rows that state the prior, and ``units`` gives the multiple of their variances
-    for each trait, from the matrices.
+    ``priors`` are its rows that state the prior, and ``units`` gives the multiple of their
+    variances for each trait, from the matrices.
     """
 
     def __init__(

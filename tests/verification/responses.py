@@ -30,7 +30,8 @@ LME4 = """
 suppressMessages(library(lme4))
 d <- read.csv("d.csv"); d$animal <- factor(seq_len(nrow(d))); k <- sum(d$family == d$family[1])
 probit <- binomial("probit")
-s <- getME(glmer(y ~ (1 | family), d, probit, control = glmerControl(calc.derivs = FALSE)), "theta")^2
+quick <- glmerControl(calc.derivs = FALSE)
+s <- getME(glmer(y ~ (1 | family), d, probit, control = quick), "theta")^2
 parts <- glFormula(y ~ (1 | animal), d, probit)
 root <- kronecker(Diagonal(nrow(d) / k), Matrix(chol(0.5 + 0.5 * diag(k)), sparse = TRUE))
 parts$reTrms$Zt <- as(as(root, "generalMatrix"), "CsparseMatrix")
