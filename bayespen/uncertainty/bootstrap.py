@@ -11,6 +11,7 @@ from bayespen.checks import check_count, settle_seed
 from bayespen.errors import ConvergenceWarning, InputError
 from bayespen.memory import require
 from bayespen.parallel import Workers
+from bayespen.reml.notes import approximation_notes
 from bayespen.reml.result import Fit
 from bayespen.tuning.rules import LikelihoodRule
 from bayespen.uncertainty.refitting import (
@@ -91,6 +92,7 @@ def bootstrap(
             "Replicates shrink an estimate that is already shrunk. They show the estimator's "
             "spread; their quantiles carry its bias twice."
         )
+    notes += approximation_notes(fit.model)
     counts = {"replicates": int(replicates), "failed": len(failures)}
     return as_draws(fit, np.array(kept), "bootstrap", seed, notes, **counts)
 
