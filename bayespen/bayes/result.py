@@ -41,7 +41,7 @@ class Sampled:
         if penalty is not None:
             with np.errstate(all="ignore"):
                 kernel -= [0.5 * penalty.value_and_gradient(chain)[0] for chain in matrices]
-        measure = self.prior.measure.log_factors(matrices)
+        measure = self.prior.measure.log_factors(self.prior.without_links(matrices))
         factors = {"penalty": kernel, **measure, **(others or {})}
         coords = dict(zip(SAMPLE, map(np.arange, matrices.shape[:2]), strict=True))
         return xr.Dataset({name: (SAMPLE, values) for name, values in factors.items()}, coords)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from bayespen.bayes.latent.density import latent_prior
 from bayespen.bayes.latent.effects import Fixed
+from bayespen.bayes.latent.prior import latent_prior
 from bayespen.bayes.latent.sampling import draw_latent
 from bayespen.bayes.sampling import draw, wants_surrogate
 from bayespen.bayes.settings import SamplerSettings
@@ -47,7 +47,7 @@ def _cells(
     said: Sequence[str] = ()
     if model.design.responses:
         held = sampled_structure(model, structure)
-        penalty = latent_prior(model, held, Fixed.of(model.design).variances, penalty, rule)
+        penalty, said = latent_prior(model, held, Fixed.of(model.design).variances, penalty, rule)
     else:
         penalty, _, said = penalize(model, problem_for(model, structure), penalty, rule)
     if isinstance(penalty, PsiMixture):

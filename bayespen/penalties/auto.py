@@ -466,6 +466,10 @@ class AutoMeasure(BaseMeasure):
     def _layout(self) -> _Layout:
         shape, groups = self.shape, self._groups
         terms, order = groups.shape
+        # With no residual to compare them with, a trait's terms divide its variance uniformly.
+        groups = np.where(
+            np.tile(shape.present[-1, : shape.traits], shape.width), groups, _RESIDUAL
+        )
         counts = np.zeros((terms + 1, shape.traits))
         np.add.at(counts, (groups, np.arange(order) % shape.traits), shape.present)
         halves = 0.5 * (np.array(shape.sizes)[:, None] - 1 + _FREEDOM)

@@ -6,50 +6,34 @@ fixed effects, the thresholds, and standard normal deviates, of each term and th
 
 In the likelihood a liability has variance 1, which keeps the effects from growing with its
 heritability. The prior is that of the same matrices rescaled to a residual variance of 1, as they
-are reported.
+are reported. The same holds for the normal part of a logit liability that has a residual.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayespen.arrays import Array, diagonal, outer, pack
-from bayespen.bayes.density import Density, Prior
+from bayespen.arrays import Array, diagonal, outer
+from bayespen.bayes.density import Density, evaluate
 from bayespen.bayes.latent.effects import (
-    WIDE,
     Effects,
     Fixed,
     backward_predict,
     predict,
     random_terms,
 )
-from bayespen.bayes.latent.records import (
-    BY_DENSITY,
-    BY_INTERVAL,
-    EXACTLY,
-    Records,
-    Thresholds,
-    kinds_of,
-)
-from bayespen.bayes.settings import SamplerSettings
-from bayespen.errors import InputError
+from bayespen.bayes.latent.records import Records, Thresholds
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.factors import Point
 from bayespen.kernels.pointers import STACK, VECTOR, Bound, call
-from bayespen.model import Model
-from bayespen.optimizer.structure import Structure
-from bayespen.penalties.base import Penalty, Reference
-from bayespen.penalties.names import bind
-from bayespen.reml.fitting import unmixed
-from bayespen.tuning.normalizers import summed_out
-from bayespen.tuning.rules import Hyperprior, Rule
+from bayespen.model import Design, Model
+from bayespen.priors.prior import WIDE, Prior
 
 # A coordinate of the matrices or of a threshold is taken in steps of this size.
 _STEP = 0.2
-_OTHERS = "Use auto, lkj, inverse-wishart or hierarchical"
 
 
 def rough_matrices(model: Model, variances: Array) -> Array:
@@ -58,36 +42,9 @@ def rough_matrices(model: Model, variances: Array) -> Array:
     return shape.frames(np.diag(variances)) / len(shape.sizes)
 
 
-def latent_prior(
-    model: Model, structure: Structure, variances: Array, penalty: Penalty, rule: Rule | None
-) -> Penalty:
-    """Check a penalty, and give it the traits' rough latent variances as its scale."""
-    design, (penalty, rule) = model.design, unmixed(penalty, rule)
-    if penalty.needs_estimate or penalty.confines:
-        raise InputError(
-            f"The prior {penalty.name} takes its centre or range from the REML estimate, which "
-            f"needs normal traits. {_OTHERS}, or give it a target of your own."
-        )
-    if not isinstance(rule, Hyperprior | None):
-        raise InputError(
-            f"A tuning rule needs REML, and so normal traits. {_OTHERS}, or give {penalty.name} "
-            "its psi."
-        )
-    # Each term of a liability then has the residual's variance of 1.
-    variances = np.where(kinds_of(design) == BY_INTERVAL, len(model.terms), variances)
-    matrices, order = rough_matrices(model, variances), design.components.order
-    known = matrices, order, design.units, design.uninformed
-    held = structure.diagonal(model.terms, design.components)
-    reference = Reference(model.traits, model.terms, *known, shape=design.shape, diagonal=held)
-    penalty = bind(replace(penalty, reference=None), reference)
-    if rule is not None:
-        return summed_out(penalty, structure, canonical=False)
-    if penalty.improper:
-        raise InputError(
-            f"Traits that are not normal need a proper prior, and {penalty!r} is not, as "
-            f"{penalty.improper}. {_OTHERS}."
-        )
-    return penalty
+def rescaled(design: Design) -> Array:
+    """Mark the traits whose normal residual variance is reported as 1."""
+    return np.array([family.categorical for family in design.families]) & design.has_residual
 
 
 class _Data(NamedTuple):
@@ -165,8 +122,6 @@ class _Joint(NamedTuple):
         z is the centre, and moves in these places. It starts with each trait's log variance.
     liabilities
         The traits whose residual variance the prior sees as 1.
-    half_normal
-        For each trait: 0, or its variance at z = 0 if its latent SD has a half-normal prior.
     """
 
     forward: Bound
@@ -176,7 +131,6 @@ class _Joint(NamedTuple):
     centre: Array
     free: Array
     liabilities: Array
-    half_normal: Array
 
 
 @kernel
@@ -192,52 +146,38 @@ def _log_density(given: _Joint, x: Array, by_x: Array) -> float:
     by_measure = call(given.backward, (z, saved, Point(by_matrices, eigenvalues)))
     if len(x) > len(free):
         value, by_matrices = call(given.data, (x[len(free) :], by_x[len(free) :], matrices))
-    rescaled, by_prior = z.copy(), np.empty(len(z))
+    reported, by_prior = z.copy(), np.empty(len(z))
     for t in given.liabilities:
-        rescaled[t] -= math.log(matrices[-1, t, t])
-    prior = call(given.prior, (rescaled, by_prior))
+        reported[t] -= math.log(matrices[-1, t, t])
+    prior = call(given.prior, (reported, by_prior))
     for t in given.liabilities:
         by_matrices[-1, t, t] -= by_prior[t] / matrices[-1, t, t]
-    for t in range(len(given.half_normal)):
-        if given.half_normal[t]:
-            half = 0.5 * given.half_normal[t] * math.exp(z[t]) / WIDE**2
-            value += 0.5 * z[t] - half
-            by_prior[t] += 0.5 - half
     by_z = call(given.backward, (z, saved, Point(by_matrices, eigenvalues)))
     for i in range(len(free)):
         by_x[i] = _STEP * (by_z[free[i]] - by_measure[free[i]] + by_prior[free[i]])
     return value + prior
 
 
-class JointDraws(NamedTuple):
-    """Draws as they are reported, where each liability has a residual variance of 1.
-
-    ``whole`` has all the coordinates, of every `LatentDensity.step`-th draw only.
-    """
+class Parameters(NamedTuple):
+    """Draws as they are reported: each liability has a normal residual variance of 1."""
 
     matrices: Array
     fixed: Array
     thresholds: Array
-    whole: Array
 
 
 @dataclass(frozen=True, eq=False)
 class LatentDensity:
-    """The posterior, or without ``data`` the prior of the matrices."""
+    """The posterior, or without ``data`` the prior of the matrices.
+
+    ``pseudo`` is as for `Records.of`. It changes the coordinates, and not the posterior.
+    """
 
     model: Model
     prior: Prior
     fixed: Fixed
     data: bool = True
-    step: int = 1
-
-    serial: ClassVar[bool] = False
-    highest_acceptance: ClassVar[float] = 0.98
-
-    @cached_property
-    def kinds(self) -> Array:
-        """How each trait's latent value is observed."""
-        return kinds_of(self.model.design)
+    pseudo: Design | None = None
 
     @cached_property
     def thresholds(self) -> Thresholds:
@@ -248,7 +188,7 @@ class LatentDensity:
     def _layout(self) -> tuple[Effects, Records]:
         design = self.model.design
         terms, shares = random_terms(design)
-        return Effects.of(design, self.fixed, terms), Records.of(design, shares)
+        return Effects.of(design, self.fixed, terms), Records.of(design, shares, self.pseudo)
 
     @cached_property
     def _predict(self) -> Bound:
@@ -258,24 +198,17 @@ class LatentDensity:
     def _weigh(self) -> Bound:
         return self._layout[1].bound()
 
-    @property
-    def half_normal(self) -> Array:
-        """The traits whose latent standard deviation has a half-normal prior.
-
-        Counts never rule out a latent variance of 0, where Jeffreys' prior has infinite mass.
-        """
-        return (self.kinds == BY_DENSITY) & self.prior.measure.scale_is_free
-
     @cached_property
     def _joint(self) -> _Joint:
-        (effects, records), kinds, variances = self._layout, self.kinds, self.fixed.variances
-        start = rough_matrices(self.model, variances)
+        (effects, records), variances = self._layout, self.fixed.variances
+        start, liabilities = rough_matrices(self.model, variances), rescaled(self.model.design)
         transform = self.prior.by_variances(start)
         centre = transform.inverse(start)
-        centre[: len(kinds)] = np.log(variances / transform.anchor)
+        totals = (diagonal(start) * self.prior.normal.weights).reshape(-1, len(variances))
+        centre[: len(variances)] = np.log(variances / totals.sum(axis=0))
         # Without data, nothing else would hold a normal trait's improper scale.
         unheld = self.prior.measure.scale_is_free and not self.data
-        held = np.flatnonzero((kinds == BY_INTERVAL) | (kinds == EXACTLY) & unheld)
+        held = np.flatnonzero(liabilities | unheld & (self.prior.scales.widths != WIDE))
         kinds_back = (VECTOR, STACK, self._predict.kind.result, VECTOR, VECTOR, STACK)
         data = _Data(
             self._predict,
@@ -293,8 +226,7 @@ class LatentDensity:
             Bound(_of_data, data, (VECTOR, VECTOR, STACK)),
             centre,
             np.setdiff1d(np.arange(len(centre)), held),
-            np.flatnonzero(kinds == BY_INTERVAL),
-            transform.anchor * self.half_normal,
+            np.flatnonzero(liabilities),
         )
 
     @cached_property
@@ -331,31 +263,29 @@ class LatentDensity:
             fixed = self.fixed.centre + fixed @ self.fixed.basis.T
             widths = np.exp(self.thresholds.widths + _STEP * widths)
             widths = widths @ np.triu(traits[:, None] == traits)
-        residual = diagonal(matrices)[:, -1, : len(self.kinds)]
-        parts = matrices, fixed, widths, np.where(self.kinds == BY_INTERVAL, np.sqrt(residual), 1.0)
+        residual = diagonal(matrices)[:, -1, : len(self.model.traits)]
+        parts = matrices, fixed, widths, np.where(rescaled(self.model.design), residual**0.5, 1.0)
         return tuple(part.reshape(*lead, *part.shape[1:]) for part in parts)
 
-    def draws(self, points: Array, log_density: Array) -> JointDraws:
-        """Read (chains, draws, size) of coordinates."""
+    def parameters(self, points: Array) -> Parameters:
+        """Read (..., coordinates), which may end after those of the thresholds."""
         design, own = self.model.design, self._joint.liabilities
         matrices, fixed, thresholds, scale = self._parameters(points)
         matrices /= outer(np.tile(scale, design.components.width))[..., None, :, :]
         matrices[..., -1, own, own] = 1.0
+        matrices[..., -1, *np.diag_indices(len(self.prior.links))] += self.prior.links
         if self.data:
             fixed = fixed / scale[..., design.active.T.nonzero()[0]]
             thresholds = thresholds / scale[..., self.thresholds.places[:, 0]]
-        return JointDraws(matrices, fixed, thresholds, points[:, :: self.step].copy())
+        return Parameters(matrices, fixed, thresholds)
 
-    def watched(self, draws: JointDraws) -> Array:
-        """Return what the diagnostics look at: the matrices' elements, and the thresholds."""
-        live = pack(draws.matrices)[..., self.model.design.components.live]
-        return np.concatenate([live, draws.thresholds], axis=-1)[..., None, None]
+    def log_prior(self, theta: Array) -> tuple[float, Array]:
+        """Return the log prior of the matrices' coordinates, and its gradient."""
+        return evaluate(self.kernel, theta)
 
-    def retried(
-        self, points: Array, settings: SamplerSettings, drawn: int
-    ) -> tuple["LatentDensity", SamplerSettings]:
-        """Prepare a run like the last, since memory limits its length."""
-        return self, settings
+    def matrices(self, theta: Array) -> Array:
+        """Return the matrices as they are reported, given their own coordinates."""
+        return self.parameters(np.pad(theta, (0, self.ends[2] - len(theta)))).matrices
 
     def latent(self, x: Array, rng: np.random.Generator) -> Array:
         """Return one draw's predictions and latent values as reported, in 2 × records × traits."""

@@ -2,8 +2,8 @@
 
 **Fixed effects.** Unlike REML's, their priors must be proper where a trait is not normal. Otherwise
 separation makes the posterior improper, and every fixed effect pushes a liability's heritability
-towards 1. The priors are in standard deviations of the liability, or in units of any other latent
-scale, and follow Gelman et al. (2008): see `WIDE`.
+towards 1. The priors are in standard deviations of a liability or of a censored trait's records, or
+in units of any other latent scale, and follow Gelman et al. (2008): see `WIDE`.
 
 **Random effects** are non-centred: u = (chol(Σ) ⊗ L)x, for standard normal deviates x and the root
 L of the relationship. But a normal record with a small residual variance pins such an effect, and
@@ -27,11 +27,8 @@ from bayespen.kernels.linalg import cholesky, through_cholesky
 from bayespen.kernels.pointers import item, length
 from bayespen.memory import require
 from bayespen.model.design import Design
+from bayespen.priors.prior import WIDE
 from bayespen.relationship.cholesky import CholeskyFactor, apply_factor, apply_transpose
-
-# The prior standard deviation of a level's effect, of that of two standard deviations of a
-# covariate, of the mean liability, of the width of a category, and of a count's latent SD.
-WIDE = 2.5
 
 
 def _widths(x: sparse.csr_array) -> Array:
@@ -75,19 +72,19 @@ class Fixed(NamedTuple):
     def of(cls, design: Design) -> "Fixed":
         """Centre and whiten the effects by least squares."""
         size, parts = design.y.shape[1], []
-        for t, family in enumerate(design.responses):
-            x, seen = design.x[:, design.active[:, t]], ~np.isnan(design.y[:, t])
-            own, y = x[seen], design.y[seen, t]
-            exact = family.observed == "exactly"
-            widths = np.zeros(x.shape[1]) if exact else _widths(own) / WIDE
+        for t in range(size):
+            x, (rows, y, family) = design.x[:, design.active[:, t]], design.records_of(t)
+            own, measured = x[rows], family.observed != "by density" and not family.categorical
+            widths = np.zeros(x.shape[1]) if family.observed == "exactly" else _widths(own) / WIDE
             prior = sparse.diags_array(widths, format="csr")
             basis = _whitener(own.T @ own + prior.T @ prior)
             mean, variance = family.start(y)
-            target = y if exact else np.full(len(y), mean)
+            target = y if measured else np.full(len(y), mean)
             if family.categorical:
                 prior = sparse.vstack([prior, sparse.csr_array(own.mean(axis=0)[None] / WIDE)])
             centre = basis @ (basis.T @ (own.T @ target))
-            if exact:
+            if measured:
+                prior = prior / y.std()
                 variance = ((y - own @ centre) ** 2).sum() / (len(y) - len(centre))
             cells = sparse.kron(x, np.eye(size)[:, [t]], format="csr")
             parts.append((cells, prior, centre, basis * np.sqrt(variance), variance))
@@ -231,6 +228,9 @@ def random_terms(design: Design) -> tuple[list[Random], Array]:
         centred = np.zeros(len(acts), bool)
         if k == 0 and len(root.links):
             centred[:traits] = [family.observed == "exactly" for family in design.responses]
+            centred[:traits] &= design.has_residual
+            if design.error_variances is not None:
+                centred[:traits] &= ~(design.error_variances > 0.0).any(axis=0)
         start = terms[-1].end if terms else 0
         terms.append(Random(root, root.size, codes, values, acts, centred, start))
     return terms, shares

@@ -7,9 +7,10 @@ residual e is found depends on how the trait's `ResponseFamily` observes its lat
 1. *Exactly*, as for a normal trait: e = (y − m)/s, and the weight is the normal density.
 2. *By a density* p(y | latent), as for a count. e comes from a standard normal deviate z, shifted
    and scaled towards the family's normal approximation. The weight is
-   p(y | m + se) φ(e)/φ(z) de/dz.
-3. *By an interval*, as for a category. e is the quantile Φ(z) within the interval, and the weight
-   is the interval's probability (Geweke, Hajivassiliou and Keane). The last of these needs no z.
+   p(y | m + se) φ(e)/φ(z) de/dz. A category with a logit link is such a record too.
+3. *By an interval*, as for a category or a censored value. e is the quantile Φ(z) within the
+   interval, and the weight is the interval's probability (Geweke, Hajivassiliou and Keane). The
+   last of these needs no z, and nor does a latent value that has no variance of its own.
 
 The mean over z of the product of the weights is the record's density. So with the deviates among
 the sampler's coordinates, the posterior is exact.
@@ -34,12 +35,12 @@ from bayespen.kernels.pointers import MATRIX, STACK, Bound, call, item
 from bayespen.likelihood.densities import compiled_density
 from bayespen.model import Model
 from bayespen.model.design import Design
-from bayespen.model.responses import OBSERVED
+from bayespen.model.responses import Normal
 from bayespen.priors.transforms import normal_cdf, normal_pdf
 from bayespen.uncertainty.subsample import LatentDraws
 
-# The places in `OBSERVED`.
-EXACTLY, BY_DENSITY, BY_INTERVAL = range(3)
+# How a cell is observed, in the order in which a record's cells are taken.
+_EXACTLY, _BY_DENSITY, _BY_LOGIT, _BY_INTERVAL, _MISSING = range(5)
 # The points over which `record_densities` integrates a record's own deviates.
 _POINTS = 32
 # It stands for infinity, and gives no NaN when multiplied by a density of zero.
@@ -64,18 +65,38 @@ def _exactly(y: float, mean: float, sd: float) -> Step:
 
 
 @kernel
-def _by_density(
-    density: Bound, y: float, centre: float, precision: float, mean: float, sd: float, z: float
-) -> Step:
-    """Take e from its normal posterior, as if ``centre`` were a record with that ``precision``."""
+def _towards(
+    centre: float, precision: float, mean: float, sd: float, z: float
+) -> tuple[float, float, float, float]:
+    """Take e from its normal posterior, as if ``centre`` were a record with that ``precision``.
+
+    Return e, and its derivatives by the mean, by the standard deviation and by z.
+    """
     gap, width = centre - mean if precision else 0.0, 1.0 / math.sqrt(1.0 + precision * sd * sd)
     gain = precision * sd * width * width
-    e = gain * gap + width * z
-    value, by_latent = call(density, (y, mean + sd * e, 1.0))
-    weight = value + 0.5 * (z * z - e * e) + (math.log(width) if precision else 0.0)
-    of_weight = by_latent, by_latent * e - gain, z, 0.0, 0.0, by_latent * sd - e
     by_sd = gap * (precision * width * width - 2.0 * gain * gain) - z * gain * width
-    return weight, e, of_weight, (-gain, by_sd, width, 0.0, 0.0, 0.0)
+    return gain * gap + width * z, -gain, by_sd, width
+
+
+@kernel
+def _by_density(
+    value: float, by_latent: float, sd: float, z: float, moved: tuple[float, float, float, float]
+) -> Step:
+    """Take the log density and its derivative, at the e that `_towards` gave."""
+    e, by_mean, by_sd, width = moved
+    weight = value + 0.5 * (z * z - e * e) + math.log(width)
+    of_weight = by_latent, by_latent * e + by_mean, z, 0.0, 0.0, by_latent * sd - e
+    return weight, e, of_weight, (by_mean, by_sd, width, 0.0, 0.0, 0.0)
+
+
+@kernel
+def _logistic(a: float, b: float) -> tuple[float, float, float]:
+    """Return the log chance that a standard logistic is between a and b, and its derivatives."""
+    # F(b) − F(a) = F(b) F(−a) (1 − exp(a − b)), and each factor keeps its digits.
+    below, above = 1.0 / (1.0 + math.exp(-b)), 1.0 / (1.0 + math.exp(a))
+    apart = -math.expm1(a - b)
+    odds = (1.0 - apart) / apart
+    return math.log(below * above * apart), above - 1.0 - odds, 1.0 - below + odds
 
 
 @kernel
@@ -110,23 +131,26 @@ def _weigh(
 ) -> tuple[Array, Array, Array, Array]:
     """Return each record's log weight less a constant, and the gradient of their sum.
 
-    Category k of trait t starts at ``cuts[t, k]``. ``cells`` is 3 × records × traits: predictions,
-    deviates, and room for the latent values. The gradient is by the first two of those, by the
-    matrices and by the cuts.
+    ``matrices`` are the normal parts. Category k of trait t starts at ``cuts[t, k]``, and a
+    logistic deviate is in residual standard deviations if the trait has a residual. ``cells`` is
+    3 × records × traits: predictions, deviates, and room for the latent values. The gradient is by
+    the first two of those, by the matrices and by the cuts.
     """
     y, kinds, members, loads = given.y, given.kinds, given.members, given.loads
-    starts, sizes, traits, near = given.starts, given.sizes, given.traits, given.approximations
+    starts, counts, traits, near = given.starts, given.counts, given.traits, given.near
+    sizes, ranked, errors, residual = given.sizes, given.ranked, given.errors, given.residual
     weights, by_cells = np.zeros(len(y)), np.zeros((2, *y.shape))
     by_matrices, by_cuts = np.zeros(matrices.shape), np.zeros(cuts.shape)
     q = y.shape[1]
     # The loops make no arrays or views, which would cost more than the arithmetic.
     residuals, derivatives = np.zeros((2, q)), np.zeros((2, q, 6))
     factor, by_factor = np.zeros((q, q)), np.zeros((q, q))
-    for p in range(len(sizes)):
-        size = sizes[p]
+    for p in range(len(counts)):
+        size = counts[p]
         for i in range(size):
             for j in range(i + 1):
-                a, b, rest = traits[p, i], traits[p, j], 0.0
+                a, b = traits[p, i], traits[p, j]
+                rest = errors[p, a] if i == j else 0.0
                 for k in range(len(matrices)):
                     rest += loads[p, k, a] * loads[p, k, b] * matrices[k, a, b]
                 for m in range(j):
@@ -139,13 +163,31 @@ def _weigh(
                 mean, z = cells[0, n, t], cells[1, n, t]
                 for m in range(j):
                     mean += factor[j, m] * residuals[0, m]
-                if kinds[t] == BY_INTERVAL:
-                    low, high = cuts[t, int(y[n, t])] - mean, cuts[t, int(y[n, t]) + 1] - mean
-                    weight, e, of_weight, of_e = _by_interval(low / sd, high / sd, sd, z)
-                elif kinds[t] == BY_DENSITY:
-                    weight, e, of_weight, of_e = _by_density(
-                        item(given.densities, t), y[n, t], near[n, t, 0], near[n, t, 1], mean, sd, z
+                kind, low, high = kinds[p, j], near[n, t, 0], near[n, t, 1]
+                if ranked[t]:
+                    low, high = cuts[t, int(y[n, t])], cuts[t, int(y[n, t]) + 1]
+                if kind == _BY_INTERVAL:
+                    low, high = (low - mean) / sd, (high - mean) / sd
+                    weight, e, of_weight, of_e = _by_interval(low, high, sd, z)
+                elif kind == _BY_DENSITY:
+                    z, precision = (z, high) if z == z else (0.0, 0.0)
+                    moved = _towards(low, precision, mean, sd, z)
+                    own = y[n, t], mean + sd * moved[0], sizes[n, t]
+                    value, by_latent = call(item(given.densities, t), own)
+                    weight, e, of_weight, of_e = _by_density(value, by_latent, sd, z, moved)
+                elif kind == _BY_LOGIT:
+                    e, unit = (
+                        z if z == z else 0.0,
+                        matrices[-1, t, t] ** 0.5 if residual[t] else 1.0,
                     )
+                    low, high = (low - mean - sd * e) / unit, (high - mean - sd * e) / unit
+                    weight, by_low, by_high = _logistic(low, high)
+                    if residual[t]:
+                        by_matrices[-1, t, t] -= 0.5 * (low * by_low + high * by_high) / unit**2
+                    by_low, by_high = by_low / unit, by_high / unit
+                    by_latent = -by_low - by_high
+                    of_weight = by_latent, by_latent * e, 0.0, by_low, by_high, by_latent * sd
+                    of_e = 0.0, 0.0, 1.0, 0.0, 0.0, 0.0
                 else:
                     weight, e, of_weight, of_e = _exactly(y[n, t], mean, sd)
                 for m in range(_E):
@@ -161,7 +203,7 @@ def _weigh(
                 for m in range(j):
                     by_factor[j, m] += by_mean * residuals[0, m]
                     residuals[1, m] += by_mean * factor[j, m]
-                if kinds[t] == BY_INTERVAL:
+                if ranked[t]:
                     by_cuts[t, int(y[n, t])] += derivatives[0, j, _LOW]
                     by_cuts[t, int(y[n, t]) + 1] += derivatives[0, j, _HIGH]
         through_cholesky(factor, by_factor, size)
@@ -173,74 +215,106 @@ def _weigh(
     return weights, by_cells, by_matrices, by_cuts
 
 
-def kinds_of(design: Design) -> Array:
-    """Return `EXACTLY`, `BY_DENSITY` or `BY_INTERVAL` for each trait."""
-    return np.array([OBSERVED.index(family.observed) for family in design.responses])
+def _observations(design: Design) -> tuple[Array, Array, Array]:
+    """Return how each cell is observed, `Records.near`, and `Records.constants`."""
+    kinds, near = np.full(design.y.shape, _MISSING), np.zeros((*design.y.shape, 2))
+    constants = np.zeros(len(design.y))
+    for t in range(design.y.shape[1]):
+        rows, y, family = design.records_of(t)
+        constants[rows] += family.log_constant(y)
+        if family.categorical:
+            kinds[rows, t] = _BY_INTERVAL if family.liability else _BY_LOGIT
+        elif family.observed == "by interval":
+            low, high = near[rows, t, 0], near[rows, t, 1] = np.clip(
+                family.bounds(y, np.empty(0)), -FAR, FAR
+            )
+            kinds[rows, t] = np.where(low == high, _EXACTLY, _BY_INTERVAL)
+            constants[rows] += (low == high) * Normal().log_constant(y)
+        else:
+            kinds[rows, t] = _EXACTLY if family.observed == "exactly" else _BY_DENSITY
+            near[rows, t, 0], near[rows, t, 1] = family.approximation(y)
+    return kinds, near, constants
 
 
 class Records(NamedTuple):
-    """The records, in sets that have the same traits and the same covariance matrix.
+    """The records, in sets that are observed alike and have the same covariance matrix.
 
     Attributes
     ----------
-    kinds, densities
-        For each trait, how it is observed, and its family's log density.
-    approximations
-        Records × traits × 2: the centre and the precision of a normal curve near that density.
+    sizes
+        Records × traits: the trials or the exposure.
+    ranked, residual, densities
+        For each trait: whether it has categories, whether it has a residual, and its log density.
+    near
+        Records × traits × 2: the centre and the precision of a normal curve near a cell's density,
+        or else the ends of its interval.
     constants
         What each record's log weight lacks.
+    needy
+        Records × traits: the cells whose deviates bear on the weight.
     members, starts
         The records set by set, and where each set starts among them.
-    sizes, traits
-        For each set, the number of its traits, and those in the order in which they are taken.
-    loads
-        Sets × terms × traits. Each matrix adds to a set's covariance, times these on both sides.
+    counts, traits, kinds
+        For each set: the number of its traits, those in the order in which they are taken, and how
+        each is observed.
+    loads, errors
+        Sets × terms × traits, and sets × traits. Each matrix adds to a set's covariance, times the
+        loads on both sides. The known error variances add to its diagonal.
     """
 
     y: Array
-    kinds: Array
+    sizes: Array
+    ranked: Array
+    residual: Array
     densities: list[Bound]
-    approximations: Array
+    near: Array
     constants: Array
+    needy: Array
     members: Array
     starts: Array
-    sizes: Array
+    counts: Array
     traits: Array
+    kinds: Array
     loads: Array
+    errors: Array
 
     @classmethod
-    def of(cls, design: Design, shares: Array) -> "Records":
-        """Sort the records, given records × terms of the multiple of each matrix that they own."""
-        y, kinds, size = design.y, kinds_of(design), design.y.shape[1]
-        near, constants = np.zeros((*y.shape, 2)), np.zeros(len(y))
-        for t, family in enumerate(design.responses):
-            own = ~np.isnan(y[:, t])
-            near[own, t, 0], near[own, t, 1] = family.approximation(y[own, t])
-            constants[own] += family.log_constant(y[own, t])
-        turn = np.argsort(kinds, kind="stable")
-        keys = np.column_stack([~np.isnan(y[:, turn]), shares])
+    def of(cls, design: Design, shares: Array, pseudo: Design | None = None) -> "Records":
+        """Sort the records, given records × terms of the multiple of each matrix that they own.
+
+        ``pseudo`` has normal records with known errors, which are near the cells' densities.
+        """
+        y, (kinds, near, constants), size = design.y, _observations(design), design.y.shape[1]
+        if pseudo is not None and pseudo.error_variances is not None:
+            sites = np.stack([pseudo.y, 1.0 / np.maximum(pseudo.error_variances, 1e-12)], axis=-1)
+            usable = (kinds == _BY_DENSITY) & np.isfinite(sites[: len(y)]).all(axis=-1)
+            near[usable] = sites[: len(y)][usable]
+        errors = np.zeros(y.shape) if design.error_variances is None else design.error_variances
+        keys = np.column_stack([kinds, np.where(kinds == _MISSING, 0.0, errors), shares])
         keys, which, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-        seen = keys[:, :size] > 0.0
+        loads = np.sqrt(keys[:, 2 * size :, None]) * design.components.present[:, :size]
+        loads[:, -1] *= design.has_residual
+        intervals = kinds == _BY_INTERVAL
+        later = intervals[:, ::-1].cumsum(axis=1)[:, ::-1] > 1
+        varying = loads.any(axis=1)[which.ravel()]
         return cls(
             y,
-            kinds,
-            [compiled_density(family) for family in design.responses],
+            np.ones(y.shape) if design.sizes is None else design.sizes,
+            np.array([family.categorical for family in design.families]),
+            design.has_residual,
+            [compiled_density(family) for family in design.families],
             near,
             constants,
+            needy=np.isin(kinds, (_BY_DENSITY, _BY_LOGIT)) & varying | intervals & later,
             members=np.argsort(which.ravel(), kind="stable"),
             starts=np.append(0, np.cumsum(counts)),
-            sizes=seen.sum(axis=1),
-            traits=turn[np.argsort(~seen, axis=1, kind="stable")],
-            loads=np.sqrt(keys[:, size:, None]) * design.components.present[:, :size],
+            counts=(keys[:, :size] != _MISSING).sum(axis=1),
+            traits=np.argsort(keys[:, :size], axis=1, kind="stable"),
+            kinds=np.sort(keys[:, :size], axis=1).astype(np.int64),
+            loads=loads,
+            # The least number keeps the Cholesky factor of a latent value that has no variance.
+            errors=keys[:, size : 2 * size] + 1e-100,
         )
-
-    @property
-    def needy(self) -> Array:
-        """Records × traits: the cells whose deviates bear on the weight."""
-        seen = ~np.isnan(self.y)
-        intervals = seen & (self.kinds == BY_INTERVAL)
-        later = intervals[:, ::-1].cumsum(axis=1)[:, ::-1] > 1
-        return seen & (self.kinds == BY_DENSITY) | intervals & later
 
     def bound(self) -> Bound:
         """Return `_weigh` for these records."""
@@ -294,6 +368,7 @@ def record_densities(model: Model, draws: LatentDraws, variables: xr.Dataset) ->
     cells[:, 1] = np.where(records.needy, nodes[:, None], np.nan)
     densities = np.empty((*lead, len(design.y)))
     for at in np.ndindex(lead):
-        cells[:, 0], given = draws.predictions[at], (draws.matrices[at].copy(), cuts[at].copy())
+        matrices = design.normal_parts(draws.matrices[at]).copy()
+        cells[:, 0], given = draws.predictions[at], (matrices, cuts[at].copy())
         densities[at] = logsumexp([weigh(*given, each)[0] for each in cells], axis=0)
     return densities + records.constants - np.log(count)

@@ -1,6 +1,7 @@
 """Draw from the posterior of a model whose traits are not all normal."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -8,16 +9,17 @@ import xarray as xr
 
 from bayespen.arrays import Array, diagonal, pooled, transpose
 from bayespen.bayes.chains import run_chains
-from bayespen.bayes.latent.density import JointDraws, LatentDensity, latent_prior
-from bayespen.bayes.latent.effects import WIDE, Fixed
-from bayespen.bayes.latent.records import BY_INTERVAL
+from bayespen.bayes.latent.density import LatentDensity, rescaled
+from bayespen.bayes.latent.effects import Fixed
+from bayespen.bayes.latent.guided import Guided, JointDraws
+from bayespen.bayes.latent.prior import latent_prior
 from bayespen.bayes.result import Sampled
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.bayes.target import sampled_structure
 from bayespen.memory import require
 from bayespen.model import Model
 from bayespen.penalties.base import Penalty
-from bayespen.priors.prior import Prior
+from bayespen.priors.prior import WIDE, Prior
 from bayespen.reml.notes import unit_notes, unknown_notes
 from bayespen.reml.prior_share import latent_share
 from bayespen.statistics.labels import Labels
@@ -27,6 +29,8 @@ from bayespen.tuning.rules import Rule
 
 # Runs are added, up to this many, while the diagnostics fail.
 _RUNS = 6
+# From this many coordinates, a run has half the draws.
+_MANY = 10_000
 # The latent values are kept for 200 to 1,000 draws: as many as make this many numbers.
 _CELLS = 1e7
 _MEDIANS = (
@@ -47,12 +51,12 @@ def _further(model: Model, point: JointDraws) -> xr.Dataset:
 
 def _wide_priors(density: LatentDensity, point: JointDraws) -> dict[str, Array]:
     """Return the log priors of the fixed effects, the thresholds and the counts' latent scales."""
-    design, kinds = density.model.design, density.kinds
-    parts = diagonal(point.matrices) * design.components.weights
-    variances = parts.reshape(*parts.shape[:2], -1, len(kinds)).sum(axis=2)
-    deviates, scale = {}, np.where(kinds == BY_INTERVAL, np.sqrt(variances), 1.0)
-    if density.half_normal.any():
-        deviates["count_scales"] = np.sqrt(variances[..., density.half_normal]) / WIDE
+    design, half_normal = density.model.design, density.prior.scales.widths == WIDE
+    parts = diagonal(design.normal_parts(point.matrices)) * design.components.weights
+    variances = parts.reshape(*parts.shape[:2], -1, len(half_normal)).sum(axis=2)
+    deviates, scale = {}, np.where(rescaled(design), np.sqrt(variances), 1.0)
+    if half_normal.any():
+        deviates["count_scales"] = np.sqrt(variances[..., half_normal]) / WIDE
     if density.data:
         fixed = point.fixed / scale[..., design.active.T.nonzero()[0]]
         deviates["fixed_effects"] = pooled(fixed) @ density.fixed.x[design.y.size :].T
@@ -92,28 +96,35 @@ def draw_latent(
 ) -> xr.DataTree:
     """Do as `sample`, or without ``data`` as `sample_prior`."""
     fixed, held = Fixed.of(model.design), sampled_structure(model, structure)
-    penalty = penalty and latent_prior(model, held, fixed.variances, penalty, rule)
-    attempts, settings = _RUNS if settings.draws is None else 1, settings.or_else(1000, 400)
+    tuned: list[str] = []
+    if penalty is not None:
+        penalty, tuned = latent_prior(model, held, fixed.variances, penalty, rule)
+    prior = Prior(model.design.components, held, penalty, model.design)
+    density, attempts = LatentDensity(model, prior, fixed, data), 1 if settings.draws else _RUNS
+    settings = settings.or_else(1000 if density.size < _MANY else 500, 150)
     wanted = -(-int(np.clip(_CELLS / model.design.y.size, 200, 1000)) // settings.chains)
-    each, prior = settings.draws or 0, Prior(model.design.components, held, penalty)
-    density = LatentDensity(model, prior, fixed, data, step=max(each // wanted, 1))
+    each = settings.draws or 0
     require(
         24.0 * settings.chains * (each + (settings.tune or 0)) * density.size,
         f"Sampling {density.size:,} effects and latent values",
         "Ask for fewer draws or chains, or analyse fewer records.",
     )
-    draws, statistics, found, settings = run_chains(density, settings, attempts)
+    guided = replace(Guided.of(density), step=max(each // wanted, 1))
+    (draws, statistics, found, settings), density = (
+        run_chains(guided, settings, attempts),
+        guided.density,
+    )
     labels, families = Labels.of(model, held.fixed), model.design.responses
     variables = labels.whole(draws.matrices, SAMPLE)
     said = (family.notes(trait) for trait, family in zip(model.traits, families, strict=True))
     medians = [_MEDIANS] * any(family.categorical for family in families)
-    notes = [*chain(*said), *medians, *unknown_notes(labels, penalty), *unit_notes(model)]
+    notes = [*chain(*said), *medians, *tuned, *unknown_notes(labels, penalty), *unit_notes(model)]
     shares, alone = latent_share(model, held, draws.matrices) if data else ({}, [])
     sampled = Sampled("posterior" if data else "prior", model, prior, [*alone, *notes])
     groups = {"log_prior": sampled.log_prior(draws.matrices, _wide_priors(density, draws))}
     if data:
         variables = variables.merge(_further(model, draws))
-        kept = np.arange(variables.sizes["draw"]).reshape(-1, each)[:, :: density.step]
+        kept = np.arange(variables.sizes["draw"]).reshape(-1, each)[:, :: guided.step]
         whole, kept = draws.whole[:, :: len(kept)], kept.ravel()[:: len(kept)]
         groups["latent"] = _latent_group(density, whole, kept, settings.seed)
     tree = sampled.tree(variables, statistics, groups, found, settings)
