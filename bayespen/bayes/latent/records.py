@@ -43,6 +43,8 @@ from bayespen.uncertainty.subsample import LatentDraws
 _EXACTLY, _BY_DENSITY, _BY_LOGIT, _BY_INTERVAL, _MISSING = range(5)
 # The points over which `record_densities` integrates a record's own deviates.
 _POINTS = 32
+# The most records in a set, so that their derivatives stay in the processor's cache.
+_SET = 64
 # It stands for infinity, and gives no NaN when multiplied by a density of zero.
 FAR = 1e30
 
@@ -90,13 +92,20 @@ def _by_density(
 
 
 @kernel
-def _logistic(a: float, b: float) -> tuple[float, float, float]:
-    """Return the log chance that a standard logistic is between a and b, and its derivatives."""
-    # F(b) − F(a) = F(b) F(−a) (1 − exp(a − b)), and each factor keeps its digits.
-    below, above = 1.0 / (1.0 + math.exp(-b)), 1.0 / (1.0 + math.exp(a))
-    apart = -math.expm1(a - b)
+def _by_logit(low: float, high: float, sd: float, z: float, unit: float) -> tuple[Step, float]:
+    """Take the bounds less the mean. Also return the derivative by ``unit``, their multiple.
+
+    For the logistic F, the chance F(b) − F(a) keeps its digits as F(b) F(−a) (1 − exp(a − b)).
+    """
+    e = z if z == z else 0.0
+    a, b = (low - sd * e) * unit, (high - sd * e) * unit
+    below, above, apart = 1.0 / (1.0 + math.exp(-b)), 1.0 / (1.0 + math.exp(a)), -math.expm1(a - b)
     odds = (1.0 - apart) / apart
-    return math.log(below * above * apart), above - 1.0 - odds, 1.0 - below + odds
+    by_a, by_b = (above - 1.0) - odds, (1.0 - below) + odds
+    by_latent = -(by_a + by_b) * unit
+    of_weight = by_latent, by_latent * e, 0.0, by_a * unit, by_b * unit, by_latent * sd
+    step = math.log(below * above * apart), e, of_weight, (0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+    return step, ((a * by_a if a > -700.0 else 0.0) + (b * by_b if b < 700.0 else 0.0)) / unit
 
 
 @kernel
@@ -143,7 +152,7 @@ def _weigh(
     by_matrices, by_cuts = np.zeros(matrices.shape), np.zeros(cuts.shape)
     q = y.shape[1]
     # The loops make no arrays or views, which would cost more than the arithmetic.
-    residuals, derivatives = np.zeros((2, q)), np.zeros((2, q, 6))
+    residuals, derivatives = np.zeros((2, q, _SET)), np.zeros((q, _SET, 2, _E))
     factor, by_factor = np.zeros((q, q)), np.zeros((q, q))
     for p in range(len(counts)):
         size = counts[p]
@@ -156,56 +165,52 @@ def _weigh(
                 for m in range(j):
                     rest -= factor[i, m] * factor[j, m]
                 factor[i, j], by_factor[i, j] = rest / factor[j, j] if j < i else rest**0.5, 0.0
-        for place in range(starts[p], starts[p + 1]):
-            n = members[place]
-            for j in range(size):
-                t, sd = traits[p, j], factor[j, j]
-                mean, z = cells[0, n, t], cells[1, n, t]
+        first, count = starts[p], starts[p + 1] - starts[p]
+        # A record's traits wait for each other. Its neighbours do not, so they are the inner loop.
+        for j in range(size):
+            t, kind, sd = traits[p, j], kinds[p, j], factor[j, j]
+            density, categories = item(given.densities, t), ranked[t]
+            unit = matrices[-1, t, t] ** -0.5 if residual[t] else 1.0
+            for r in range(count):
+                n = members[first + r]
+                mean, z, low, high = cells[0, n, t], cells[1, n, t], near[n, t, 0], near[n, t, 1]
                 for m in range(j):
-                    mean += factor[j, m] * residuals[0, m]
-                kind, low, high = kinds[p, j], near[n, t, 0], near[n, t, 1]
-                if ranked[t]:
+                    mean += factor[j, m] * residuals[0, m, r]
+                if categories:
                     low, high = cuts[t, int(y[n, t])], cuts[t, int(y[n, t]) + 1]
                 if kind == _BY_INTERVAL:
-                    low, high = (low - mean) / sd, (high - mean) / sd
-                    weight, e, of_weight, of_e = _by_interval(low, high, sd, z)
+                    step = _by_interval((low - mean) / sd, (high - mean) / sd, sd, z)
                 elif kind == _BY_DENSITY:
                     z, precision = (z, high) if z == z else (0.0, 0.0)
                     moved = _towards(low, precision, mean, sd, z)
-                    own = y[n, t], mean + sd * moved[0], sizes[n, t]
-                    value, by_latent = call(item(given.densities, t), own)
-                    weight, e, of_weight, of_e = _by_density(value, by_latent, sd, z, moved)
+                    value, by_latent = call(density, (y[n, t], mean + sd * moved[0], sizes[n, t]))
+                    step = _by_density(value, by_latent, sd, z, moved)
                 elif kind == _BY_LOGIT:
-                    e, unit = (
-                        z if z == z else 0.0,
-                        matrices[-1, t, t] ** 0.5 if residual[t] else 1.0,
-                    )
-                    low, high = (low - mean - sd * e) / unit, (high - mean - sd * e) / unit
-                    weight, by_low, by_high = _logistic(low, high)
-                    if residual[t]:
-                        by_matrices[-1, t, t] -= 0.5 * (low * by_low + high * by_high) / unit**2
-                    by_low, by_high = by_low / unit, by_high / unit
-                    by_latent = -by_low - by_high
-                    of_weight = by_latent, by_latent * e, 0.0, by_low, by_high, by_latent * sd
-                    of_e = 0.0, 0.0, 1.0, 0.0, 0.0, 0.0
+                    step, by_unit = _by_logit(low - mean, high - mean, sd, z, unit)
+                    by_matrices[-1, t, t] -= 0.5 * by_unit * unit**3 * residual[t]
                 else:
-                    weight, e, of_weight, of_e = _exactly(y[n, t], mean, sd)
+                    step = _exactly(y[n, t], mean, sd)
+                weight, e, of_weight, of_e = step
                 for m in range(_E):
-                    derivatives[0, j, m], derivatives[1, j, m] = of_weight[m], of_e[m]
+                    derivatives[j, r, 0, m], derivatives[j, r, 1, m] = of_weight[m], of_e[m]
                 weights[n] += weight
-                cells[2, n, t], residuals[0, j], residuals[1, j] = mean + sd * e, e, of_weight[_E]
-            for j in range(size - 1, -1, -1):
+                cells[2, n, t] = mean + sd * e
+                residuals[0, j, r], residuals[1, j, r] = e, of_weight[_E]
+        for j in range(size - 1, -1, -1):
+            t, by_sd = traits[p, j], 0.0
+            for r in range(count):
+                n, by_e = members[first + r], residuals[1, j, r]
                 for m in range(_E):
-                    derivatives[0, j, m] += residuals[1, j] * derivatives[1, j, m]
-                t, by_mean = traits[p, j], derivatives[0, j, _MEAN]
-                by_cells[0, n, t], by_cells[1, n, t] = by_mean, derivatives[0, j, _DEVIATE]
-                by_factor[j, j] += derivatives[0, j, _SD]
+                    derivatives[j, r, 0, m] += by_e * derivatives[j, r, 1, m]
+                by_mean, by_sd = derivatives[j, r, 0, _MEAN], by_sd + derivatives[j, r, 0, _SD]
+                by_cells[0, n, t], by_cells[1, n, t] = by_mean, derivatives[j, r, 0, _DEVIATE]
                 for m in range(j):
-                    by_factor[j, m] += by_mean * residuals[0, m]
-                    residuals[1, m] += by_mean * factor[j, m]
-                if ranked[t]:
-                    by_cuts[t, int(y[n, t])] += derivatives[0, j, _LOW]
-                    by_cuts[t, int(y[n, t]) + 1] += derivatives[0, j, _HIGH]
+                    by_factor[j, m] += by_mean * residuals[0, m, r]
+                    residuals[1, m, r] += by_mean * factor[j, m]
+                if ranked[t] and cuts.shape[1] > 3:
+                    by_cuts[t, int(y[n, t])] += derivatives[j, r, 0, _LOW]
+                    by_cuts[t, int(y[n, t]) + 1] += derivatives[j, r, 0, _HIGH]
+            by_factor[j, j] += by_sd
         through_cholesky(factor, by_factor, size)
         for i in range(size):
             for j in range(size):
@@ -291,12 +296,16 @@ class Records(NamedTuple):
             near[usable] = sites[: len(y)][usable]
         errors = np.zeros(y.shape) if design.error_variances is None else design.error_variances
         keys = np.column_stack([kinds, np.where(kinds == _MISSING, 0.0, errors), shares])
-        keys, which, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-        loads = np.sqrt(keys[:, 2 * size :, None]) * design.components.present[:, :size]
+        alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        members = np.argsort(alike, kind="stable")
+        starts = np.flatnonzero(
+            (np.arange(len(y)) - np.searchsorted(*[alike[members]] * 2)) % _SET == 0
+        )
+        loads = np.sqrt(shares[..., None]) * design.components.present[:, :size]
         loads[:, -1] *= design.has_residual
         intervals = kinds == _BY_INTERVAL
         later = intervals[:, ::-1].cumsum(axis=1)[:, ::-1] > 1
-        varying = loads.any(axis=1)[which.ravel()]
+        varying, keys = loads.any(axis=1), keys[members[starts]]
         return cls(
             y,
             np.ones(y.shape) if design.sizes is None else design.sizes,
@@ -306,12 +315,12 @@ class Records(NamedTuple):
             near,
             constants,
             needy=np.isin(kinds, (_BY_DENSITY, _BY_LOGIT)) & varying | intervals & later,
-            members=np.argsort(which.ravel(), kind="stable"),
-            starts=np.append(0, np.cumsum(counts)),
+            members=members,
+            starts=np.append(starts, len(y)),
             counts=(keys[:, :size] != _MISSING).sum(axis=1),
             traits=np.argsort(keys[:, :size], axis=1, kind="stable"),
             kinds=np.sort(keys[:, :size], axis=1).astype(np.int64),
-            loads=loads,
+            loads=loads[members[starts]],
             # The least number keeps the Cholesky factor of a latent value that has no variance.
             errors=keys[:, size : 2 * size] + 1e-100,
         )

@@ -27,6 +27,8 @@ from bayespen.kernels.pointers import VECTOR, Bound, call
 
 # The most directions that are corrected: more would cost as much as the density itself.
 _DIRECTIONS = 32
+# One is corrected if its curvature is this many times the mean, or as many times less.
+_EXTREME = 4.0
 # The steps of Lanczos's method that find them, and the rounds and probes that find D.
 _LANCZOS, _ROUNDS, _PROBES = 160, 3, 48
 # The step of the differences of gradients that stand for the Hessian.
@@ -109,6 +111,7 @@ def _extremes(times: Callable[[Array], Array], start: Array) -> tuple[Array, Arr
     # The first vector is random, so its quotient is the mean eigenvalue.
     values = np.maximum(values / (basis[0] @ images[0]), 1e-4)
     kept = np.argsort(-np.abs(np.log(values)))[:_DIRECTIONS]
+    kept = kept[np.abs(np.log(values[kept])) > np.log(_EXTREME)]
     return values[kept], vectors[:, kept].T @ basis
 
 
