@@ -73,8 +73,8 @@ def sample(
     chains
         The number of chains.
     target_accept
-        NUTS's target acceptance rate: by default 0.85, or 0.92 with the surrogate for a costly
-        likelihood. Raise it if draws diverge.
+        NUTS's target acceptance rate: by default 0.85, 0.92 with the surrogate for a costly
+        likelihood, and 0.7 where a thousand effects or more are sampled. Raise it if draws diverge.
     seed
         The same seed gives the same draws. One is picked and recorded if none is given.
     progress

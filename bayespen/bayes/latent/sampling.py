@@ -29,8 +29,9 @@ from bayespen.tuning.rules import Rule
 
 # Runs are added, up to this many, while the diagnostics fail.
 _RUNS = 6
-# From this many coordinates, a run has half the draws.
-_MANY = 10_000
+# With many coordinates, steps are far from unstable, and the best acceptance rate is near 0.65
+# (Beskos et al. 2013). With very many, a run has half the draws.
+_MANY, _VERY_MANY = 1_000, 10_000
 # The latent values are kept for 200 to 1,000 draws: as many as make this many numbers.
 _CELLS = 1e7
 _MEDIANS = (
@@ -101,7 +102,8 @@ def draw_latent(
         penalty, tuned = latent_prior(model, held, fixed.variances, penalty, rule)
     prior = Prior(model.design.components, held, penalty, model.design)
     density, attempts = LatentDensity(model, prior, fixed, data), 1 if settings.draws else _RUNS
-    settings = settings.or_else(1000 if density.size < _MANY else 500, 150)
+    accept = 0.85 if density.size < _MANY else 0.7
+    settings = settings.or_else(1000 if density.size < _VERY_MANY else 500, 150, accept)
     wanted = -(-int(np.clip(_CELLS / model.design.y.size, 200, 1000)) // settings.chains)
     each = settings.draws or 0
     require(

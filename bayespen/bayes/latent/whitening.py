@@ -4,11 +4,11 @@ NUTS is slow on effects for two reasons. Their means move with the matrices, so 
 only creep; and ancestors of many records make a few directions stiff, so steps are short. With θ
 for the matrices' coordinates and u for all others, NUTS therefore moves in (v, w), where
 
-    θ = θ₀ + Av,    u = u₀ + BAv + D(I + V'SV)w.
+    θ = θ₀ + Av,    u = u₀ + BAv + (I + V'SV)w.
 
 θ₀ and AA' are the mode and the covariance of θ when the effects are integrated out approximately.
-u₀ is the mode of u at θ₀, and B its derivative by θ. The diagonal D evens out the curvature there,
-and S corrects it along the rows of V, which are the directions where it is still most extreme.
+u₀ is the mode of u at θ₀, and B its derivative by θ. The diagonal S evens out the curvature
+along the rows of V, which are the directions where it is most extreme.
 
 The Jacobian is constant, so none of this changes the posterior.
 """
@@ -25,12 +25,13 @@ from bayespen.bayes.density import evaluate
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.pointers import VECTOR, Bound, call
 
-# The most directions that are corrected: more would cost as much as the density itself.
-_DIRECTIONS = 32
+# The most directions that are corrected, and the steps of Lanczos's method that find them.
+_DIRECTIONS, _LANCZOS = 16, 100
 # One is corrected if its curvature is this many times the mean, or as many times less.
 _EXTREME = 4.0
-# The steps of Lanczos's method that find them, and the rounds and probes that find D.
-_LANCZOS, _ROUNDS, _PROBES = 160, 3, 48
+# The error of a step grows with the sum of all squared curvatures. A stiff direction repays its
+# cost if it has this share of that sum.
+_SHARE = 0.02
 # The step of the differences of gradients that stand for the Hessian.
 _SMALL = 1e-5
 
@@ -58,19 +59,19 @@ def _stretch(directions: Array, stretches: Array, x: Array) -> None:
 
 @kernel
 def _log_density(given: "Whitening", w: Array, by_w: Array) -> float:
-    axes, scales, centre = given.axes, given.scales, given.centre
-    size, x, by_x = len(axes), w.copy(), np.empty(len(w))
+    axes, centre = given.axes, given.centre
+    size, x = len(axes), w.copy()
+    x[:size] = 0.0
     _stretch(given.directions, given.stretches, x[size:])
-    for i in range(len(x)):
-        x[i] = centre[i] + scales[i] * x[i]
+    _add(x, 1.0, centre)
     for k in range(size):
         _add(x, w[k], axes[k])
-    value = call(given.density, (x, by_x))
-    for i in range(len(x)):
-        by_w[i] = scales[i] * by_x[i]
-    _stretch(given.directions, given.stretches, by_w[size:])
+    value = call(given.density, (x, by_w))
     for k in range(size):
-        by_w[k] = _dot(axes[k], by_x)
+        x[k] = _dot(axes[k], by_w)
+    for k in range(size):
+        by_w[k] = x[k]
+    _stretch(given.directions, given.stretches, by_w[size:])
     return value
 
 
@@ -88,16 +89,6 @@ def _conditional_mode(density: Bound, theta: Array, size: int) -> Array:
     )
 
 
-def _even_scales(times: Callable[[Array], Array], size: int, rng: np.random.Generator) -> Array:
-    """Return a diagonal D that gives the rows of DHD about length 1 (Ruiz's equilibration)."""
-    scales = np.ones(size)
-    for _ in range(_ROUNDS):
-        probes = (rng.choice([-1.0, 1.0], size) for _ in range(_PROBES))
-        squares = sum((scales * times(scales * probe)) ** 2 for probe in probes) / _PROBES
-        scales = scales * np.maximum(squares, 1e-8) ** -0.25
-    return scales
-
-
 def _extremes(times: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
     """Return the eigenvalues of a matrix that are furthest from its bulk, and their vectors."""
     basis, images = np.zeros((2, min(_LANCZOS, len(start)), len(start)))
@@ -110,8 +101,9 @@ def _extremes(times: Callable[[Array], Array], start: Array) -> tuple[Array, Arr
     values, vectors = np.linalg.eigh(basis @ images.T)
     # The first vector is random, so its quotient is the mean eigenvalue.
     values = np.maximum(values / (basis[0] @ images[0]), 1e-4)
-    kept = np.argsort(-np.abs(np.log(values)))[:_DIRECTIONS]
-    kept = kept[np.abs(np.log(values[kept])) > np.log(_EXTREME)]
+    stiff = values > max(_EXTREME, np.sqrt(_SHARE * len(start)))
+    order = np.argsort(-np.abs(np.log(values)))
+    kept = order[(stiff | (values < 1.0 / _EXTREME))[order]][:_DIRECTIONS]
     return values[kept], vectors[:, kept].T @ basis
 
 
@@ -122,8 +114,6 @@ class Whitening(NamedTuple):
     ----------
     centre, axes
         (θ₀, u₀), and the change in both for each coordinate v.
-    scales
-        D, after a zero for each of θ.
     directions, stretches
         V and the diagonal of S.
     """
@@ -131,7 +121,6 @@ class Whitening(NamedTuple):
     density: Bound
     centre: Array
     axes: Array
-    scales: Array
     directions: Array
     stretches: Array
 
@@ -140,8 +129,7 @@ class Whitening(NamedTuple):
         """Whiten a density of ``size`` coordinates, given θ₀ and A."""
         first, rest = len(theta), size - len(theta)
         centre, axes = np.append(theta, np.zeros(rest)), np.pad(root.T, ((0, 0), (0, rest)))
-        scales = np.append(np.zeros(first), np.ones(rest))
-        plain = cls(density, centre, axes, scales, np.zeros((0, rest)), np.zeros(0))
+        plain = cls(density, centre, axes, np.zeros((0, rest)), np.zeros(0))
         if not rest:
             return plain
         with np.errstate(all="ignore"):
@@ -162,22 +150,11 @@ class Whitening(NamedTuple):
         def times(u: Array) -> Array:
             return along(np.append(np.zeros(first), u))
 
-        scales = _even_scales(times, rest, rng)
-        values, directions = _extremes(lambda u: scales * times(scales * u), rng.normal(size=rest))
-
-        def roughly_solved(u: Array) -> Array:
-            return scales * (
-                scales * u + (directions @ (scales * u) * (1 / values - 1)) @ directions
-            )
-
-        hessian, inverse = (
-            LinearOperator((rest, rest), f, dtype=float) for f in (times, roughly_solved)
-        )
-        moves = [
-            cg(hessian, -along(axis), rtol=0.02, maxiter=100, M=inverse)[0] for axis in self.axes
-        ]
-        axes, scales = np.hstack([self.axes[:, :first], moves]), np.append(np.zeros(first), scales)
-        return Whitening(self.density, centre, axes, scales, directions, values**-0.5 - 1.0)
+        values, directions = _extremes(times, rng.normal(size=rest))
+        hessian = LinearOperator((rest, rest), times, dtype=float)
+        moves = [cg(hessian, -along(axis), rtol=0.01, maxiter=200)[0] for axis in self.axes]
+        axes = np.hstack([self.axes[:, :first], moves])
+        return Whitening(self.density, centre, axes, directions, values**-0.5 - 1.0)
 
     def bound(self) -> Bound:
         """Return the function ``(w, gradient)`` of the density in the new coordinates."""
@@ -188,6 +165,5 @@ class Whitening(NamedTuple):
         first, kept = len(self.axes), slice(count)
         loads = points[..., first:] @ self.directions.T * self.stretches
         moved = points[..., kept] + loads @ np.pad(self.directions, ((0, 0), (first, 0)))[:, kept]
-        return (
-            self.centre[kept] + self.scales[kept] * moved + points[..., :first] @ self.axes[:, kept]
-        )
+        moved[..., :first] = 0.0
+        return self.centre[kept] + moved + points[..., :first] @ self.axes[:, kept]
