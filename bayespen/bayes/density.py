@@ -24,10 +24,11 @@ from bayespen.kernels.pointers import VECTOR, Bound, call, item, length
 from bayespen.likelihood import Engine
 from bayespen.likelihood.spectral import SpectralEngine, spectral_point
 from bayespen.likelihood.surrogate import Surrogate, strata_point
+from bayespen.model import Design
 from bayespen.optimizer.problem import Problem
 from bayespen.penalties.base import Penalty
 from bayespen.priors.prior import PENALTY as PENALTY
-from bayespen.priors.prior import Prior
+from bayespen.priors.prior import SCALES, Prior
 from bayespen.priors.transforms import Image, Transform
 from bayespen.reml.standard_errors import generalized_inverse
 
@@ -262,14 +263,18 @@ def _jacobian(transform: Transform, z: Array, directions: Array) -> Array:
 
 
 def density_around(
-    problem: Problem, penalty: Penalty | None, matrices: Array, data: bool = True
+    problem: Problem,
+    penalty: Penalty | None,
+    matrices: Array,
+    data: bool = True,
+    design: Design | None = None,
 ) -> Density:
     """Return the posterior, or without ``data`` the prior.
 
     Its coordinates are whitened by the curvature at ``matrices``, which must be well inside the
-    parameter space.
+    parameter space. ``design`` is as for `Prior`.
     """
-    prior = Prior(problem.components, problem.structure, penalty)
+    prior = Prior(problem.components, problem.structure, penalty, design)
     information = problem.engine.evaluate(matrices).information if data else None
     partner = None
     if information is not None and prior.simple:
@@ -293,4 +298,4 @@ def density_around(
     values, vectors = np.linalg.eigh(precision)
     axes = vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6])
     density = Density(transform, prior.factors(bool(problem.unknown.any())), centre, axes)
-    return density.with_likelihood(problem.engine) if data else density
+    return density.with_likelihood(problem.engine) if data else density.without(*SCALES)

@@ -37,6 +37,7 @@ from bayespen.parallel import on_threads
 from bayespen.penalties.covariance import Covariance
 from bayespen.penalties.hyperprior import PsiMixture, with_fixed_padding
 from bayespen.penalties.inverse_wishart import InverseWishart
+from bayespen.priors.prior import SCALES
 from bayespen.priors.transforms import CanonicalTransform, CorrelationTransform, Transform
 from bayespen.progress import counted
 from bayespen.tuning.normalizers import log_wishart
@@ -136,7 +137,7 @@ def _loose_variances(target: Target) -> Iterator[str]:
     if prior.measure.scale_is_free:
         return
     centre, factors = density.matrices(np.zeros(density.size)), prior.factors().values()
-    for (k, i), side in product(np.argwhere(prior.shape.present), (1.0, -1.0)):
+    for (k, i), side in product(np.argwhere(prior.normal.present), (1.0, -1.0)):
         far = centre.copy()
         far[k] *= outer(np.exp(30.0 * side * (np.arange(prior.shape.order) == i)))
         with np.errstate(all="ignore"):
@@ -166,16 +167,17 @@ class Integrals:
     def of(cls, target: Target) -> "Integrals":
         """Prepare both, and refuse a prior that is not ν times a proper prior on all else."""
         _require_proper(target)
-        given = target.density
+        given = target.density.without(*SCALES)
         transform = _whole_range(given.transform, target)
         typical, matrices = target.penalty, given.matrices(np.zeros(given.size))
         if isinstance(typical, PsiMixture):
             typical = typical.at(float(np.clip(1.0, *typical.grid[[0, -1]])))
-        prior = density_around(target.problem, typical, matrices, data=False)
+        prior = density_around(target.problem, typical, matrices, False, target.model.design)
         same = type(prior.transform) is type(transform)
         prior = _located(prior, transform if same else _whole_range(prior.transform, target))
         # That leaves out the uniform phenotypic correlations, whose integral is known.
         prior = replace(prior, factors=target.sampled.prior.factors(), slowest=given.slowest)
+        prior = prior.without(*SCALES)
         found = cls(replace(target, density=_located(given, transform)), prior)
         found._require_free_scale()
         return found

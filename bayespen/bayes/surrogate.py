@@ -81,7 +81,7 @@ def _predicts(surrogate: Surrogate, points: Array, values: Array) -> bool:
 
 
 def _build(design: Design, problem: Problem) -> Fitted:
-    density, engine = pilot_density(problem), problem.engine
+    density, engine = pilot_density(problem, design), problem.engine
     costly = engine.operations > VERY_COSTLY
     # A stack with padding has as many numbers to fit, and shorter gradients to fit them to.
     size = BATCH if costly or problem.components.plain else 2 * BATCH

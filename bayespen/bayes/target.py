@@ -9,7 +9,7 @@ from bayespen.bayes.density import LIKELIHOOD, Density, density_around
 from bayespen.bayes.result import Sampled
 from bayespen.errors import InputError, some
 from bayespen.likelihood import Engine
-from bayespen.model import Model, check_model
+from bayespen.model import Design, Model, check_model
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import Structure, structure_of
 from bayespen.penalties.base import Penalty
@@ -48,7 +48,9 @@ class Target:
     @property
     def sampled(self) -> Sampled:
         """What its draws record of it."""
-        prior = Prior(self.problem.components, self.problem.structure, self.penalty)
+        prior = Prior(
+            self.problem.components, self.problem.structure, self.penalty, self.model.design
+        )
         return Sampled("posterior" if self.has_data else "prior", self.model, prior, self.notes)
 
     @property
@@ -81,16 +83,16 @@ def problem_for(model: Model, structure: Mapping[str, str] | None = None) -> Pro
     return Problem.of(model, sampled_structure(model, structure))
 
 
-def pilot_density(problem: Problem) -> Density:
+def pilot_density(problem: Problem, design: Design | None = None) -> Density:
     """Return the posterior under a vague prior: uniform correlations and heritabilities."""
     vague = bind(Correlation(psi=0.0, terms=problem.terms[:1]), problem.reference)
     # With much data, a point well inside can be many standard deviations from the estimate.
-    return density_around(problem, vague, problem.bent()[0]).centred()
+    return density_around(problem, vague, problem.bent()[0], design=design).centred()
 
 
 def check_usable(model: Model, problem: Problem, penalty: Penalty) -> None:
     """Refuse a range that no transform has, and a flat measure where log L falls too slowly."""
-    prior = Prior(problem.components, problem.structure, penalty)
+    prior = Prior(problem.components, problem.structure, penalty, model.design)
     if penalty.confines and not prior.simple:
         raise InputError(
             f"The prior {penalty.name} confines eigenvalues, which needs unstructured matrices."
@@ -164,7 +166,7 @@ def target_for(
                 "treated as known. That uses the data twice, and intervals are too narrow: much so "
                 "where ψ is large."
             )
-    density = density_around(problem, prior, start[0], likelihood)
+    density = density_around(problem, prior, start[0], likelihood, model.design)
     if mixture is not None:
         prior, factors = mixture, {**density.factors, PENALTY: mixture.factor()}
         density = replace(density, factors=factors, slowest=mixture.measure)

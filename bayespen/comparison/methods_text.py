@@ -9,7 +9,6 @@ import numpy as np
 
 import bayespen
 from bayespen.bayes.bayes_factor import Evidence
-from bayespen.bayes.latent.effects import WIDE
 from bayespen.comparison.groups.measures import STANDARDS
 from bayespen.comparison.groups.result import GroupComparison
 from bayespen.comparison.provenance import check_source
@@ -17,6 +16,7 @@ from bayespen.comparison.sensitivity_result import Sensitivity
 from bayespen.display import count
 from bayespen.errors import InputError, some
 from bayespen.model import Model, check_model
+from bayespen.priors.prior import WIDE
 from bayespen.relationship import GenomicRelationship, Pedigree
 from bayespen.reml.result import Fit
 from bayespen.statistics.variables import Source, as_dataset

@@ -467,9 +467,8 @@ class AutoMeasure(BaseMeasure):
         shape, groups = self.shape, self._groups
         terms, order = groups.shape
         # With no residual to compare them with, a trait's terms divide its variance uniformly.
-        groups = np.where(
-            np.tile(shape.present[-1, : shape.traits], shape.width), groups, _RESIDUAL
-        )
+        residual = shape.present[-shape.residuals :, : shape.traits].any(axis=0)
+        groups = np.where(np.tile(residual, shape.width), groups, _RESIDUAL)
         counts = np.zeros((terms + 1, shape.traits))
         np.add.at(counts, (groups, np.arange(order) % shape.traits), shape.present)
         halves = 0.5 * (np.array(shape.sizes)[:, None] - 1 + _FREEDOM)

@@ -25,7 +25,9 @@ from bayespen.priors.transforms import (
 )
 
 # The names of a prior's factors.
-PENALTY, MEASURE, SCALES = "penalty", "base measure", "scales"
+PENALTY, MEASURE = "penalty", "base measure"
+# Those that keep P from zero and from being singular, where noisy records cannot.
+SCALES = "scales", "correlations of noisy records"
 # The prior standard deviation of a level's effect, of that of two standard deviations of a
 # covariate, of the mean liability, of the width of a category, and of a count's latent SD.
 WIDE = 2.5
@@ -66,13 +68,10 @@ class Prior:
         parts[..., -1, *np.diag_indices(len(self.links))] -= self.links
         return parts
 
-    @cached_property
+    @property
     def _held(self) -> Array:
         """The covariances of the normal parts that are held at zero."""
-        marks, size = self.structure.fixed.copy(), self.shape.traits
-        if self.design is not None:
-            marks[-self.shape.residuals :, :size, :size] |= self.design.held_zero
-        return marks & self.normal.pattern
+        return self.structure.fixed & self.normal.pattern
 
     @cached_property
     def _zeros(self) -> Array:
@@ -128,11 +127,13 @@ class Prior:
 
     def factors(self, uniform: bool = False) -> dict[str, Bound]:
         """Return its factors, with `uniform_correlations` if that is wanted and applies."""
-        canonical = uniform and self.simple and self.measure.eigenvalues
+        canonical = self.simple and self.measure.eigenvalues
+        noisy = canonical and not uniform and np.isinf(self.scales.widths).any()
         found = {
             MEASURE: self.measure.factor(),
-            "phenotypic correlations": uniform_correlations() if canonical else None,
-            SCALES: self.scales.factor(),
+            "phenotypic correlations": uniform_correlations() if canonical and uniform else None,
+            SCALES[0]: self.scales.factor(),
+            SCALES[1]: uniform_correlations() if noisy else None,
             PENALTY: with_links(self.acting.factor(), self.links) if self.acting else None,
         }
         return {name: each for name, each in found.items() if each}

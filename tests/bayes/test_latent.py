@@ -1,19 +1,24 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import log_ndtr, logsumexp, ndtri
+from scipy.special import expit, log_ndtr, logsumexp, ndtr, ndtri
 
 import bayespen as bp
 from bayespen.bayes import density as densities
-from bayespen.bayes.latent.density import LatentDensity, latent_prior
-from bayespen.bayes.latent.effects import WIDE, Fixed, forward_centred
-from bayespen.bayes.latent.records import Thresholds
+from bayespen.bayes.latent.density import LatentDensity
+from bayespen.bayes.latent.effects import Fixed, forward_centred
+from bayespen.bayes.latent.guided import Guided
+from bayespen.bayes.latent.prior import latent_prior
+from bayespen.bayes.latent.records import Records, Thresholds
+from bayespen.likelihood.propagation import Propagation
 from bayespen.model.responses import Ordered, Poisson, ResponseFamily
 from bayespen.optimizer.structure import structure_of
 from bayespen.penalties.names import resolve
+from bayespen.priors.prior import WIDE, Prior
 from tests.samples import (
     covariance,
     half_sib_model,
@@ -35,8 +40,8 @@ class Quartic(bp.penalties.EigenvaluePenalty):
 
 def density_of(model, penalty="auto", structure=None):
     fixed, held = Fixed.of(model.design), structure_of(model, structure=structure)
-    penalty = latent_prior(model, held, fixed.variances, resolve(penalty), None)
-    return LatentDensity(model, densities.Prior(model.design.components, held, penalty), fixed)
+    penalty = latent_prior(model, held, fixed.variances, resolve(penalty), None)[0]
+    return LatentDensity(model, Prior(model.design.components, held, penalty, model.design), fixed)
 
 
 def evaluate(density, x):
@@ -65,7 +70,10 @@ KINDS = ["ordinal", "poisson", "normal", "binary"]
     ],
 )
 def test_the_gradient_is_that_of_the_density(design, penalty, structure):
-    density = density_of(with_responses(DESIGNS[design](), KINDS), penalty, structure)
+    check_gradient(density_of(with_responses(DESIGNS[design](), KINDS), penalty, structure))
+
+
+def check_gradient(density):
     rng = np.random.default_rng(0)
     x = 0.5 * rng.normal(size=density.size)
     slopes = evaluate(density, x)[1]
@@ -73,6 +81,66 @@ def test_the_gradient_is_that_of_the_density(design, penalty, structure):
         step = 1e-5 * (np.arange(len(x)) == i)
         change = evaluate(density, x + step)[0] - evaluate(density, x - step)[0]
         assert slopes[i] == pytest.approx(change / 2e-5, rel=1e-4, abs=1e-4), i
+
+
+def every_family(residual):
+    """Records of every kind on one pedigree. The hurdle is not the first trait."""
+    base, rng = random_model(1, traits=4, missing=0.1, size=50), np.random.default_rng(0)
+    data, size = base.records, len(base.records)
+    data = data.assign(
+        young=rng.poisson(2.0, size) * (rng.random(size) < 0.7),
+        eggs=rng.integers(3, 9, size),
+        hatched=rng.integers(0, 4, size),
+        score=rng.integers(0, 3, size),
+        sick=rng.integers(0, 2, size),
+        side=rng.integers(-1, 2, size),
+        error=rng.random(size),
+    )
+    response = {"young": "hurdle", "hatched": "binomial:eggs", "t1": "censored:side"}
+    response |= {"score": "ordinal", "sick": "binary"}
+    return quietly(
+        bp.Model,
+        data,
+        ["t0", "hatched", "young", "score", "t1", "sick"],
+        "id",
+        base.relationship,
+        response=response,
+        link={"score": "logit"},
+        error_variance={"t0": "error"},
+        residual=residual,
+    )
+
+
+@pytest.mark.parametrize(
+    ("penalty", "residual"), [("auto", True), ("auto", ["young", "t1", "sick"]), ("lkj", True)]
+)
+def test_the_gradient_holds_for_every_family(penalty, residual):
+    check_gradient(density_of(every_family(residual), penalty))
+
+
+def test_whitening_is_a_linear_change_of_coordinates():
+    guided = Guided.of(density_of(with_responses(random_model(1), ["binary", "poisson"])))
+    check_gradient(guided)
+    points = np.random.default_rng(0).normal(size=(1, 3, guided.size))
+    for new, old in zip(points[0], guided.draws(points, None).whole[0], strict=True):
+        assert evaluate(guided, new)[0] == pytest.approx(evaluate(guided.density, old)[0])
+
+
+def test_a_residual_correlation_held_at_zero_leaves_the_others_uniform():
+    """Given r₂₃ = 0, the matrix is positive definite on the disc r₁₂² + r₁₃² < 1."""
+    data = half_sibs(1, np.eye(2), np.eye(2), sires=8)
+    data["t1"] = np.random.default_rng(0).poisson(1.5, len(data))
+    model = quietly(bp.Model, data, ["t0", "t1"], "sire", response={"t1": "hurdle"})
+    prior = Prior(model.design.components, structure_of(model), None, model.design)
+    transform, rng = prior.by_variances(np.array([np.eye(3)] * 2)), np.random.default_rng(0)
+    z, ratios = transform.inverse(np.array([np.eye(3)] * 2)), []
+    for z[-2:] in rng.uniform(-0.6, 0.6, (5, 2)):
+        steps = np.vstack([np.zeros(len(z)), 1e-6 * np.eye(len(z))[-2:]])
+        residuals = np.array([transform.forward(z + step).matrices[-1] for step in steps])
+        assert not residuals[:, 1, 2].any() and np.allclose(np.diag(residuals[0]), 1.0)
+        volume = np.linalg.det((residuals[1:, 0, 1:] - residuals[0, 0, 1:]) / 1e-6)
+        ratios.append(transform.forward(z).log_measure - np.log(abs(volume)))
+    assert np.ptp(ratios) < 1e-4
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -198,6 +266,145 @@ def test_a_binary_sire_model_matches_quadrature(sires, penalty, family):
     drawn = bp.sample_effects(tree, model, 400, 1)["posterior"]["breeding_values"][..., 0]
     means = drawn.mean(("chain", "draw")).to_pandas()
     assert ((means - hits.map(values)) / found.standard_errors["t0"]).abs().max() < 0.3
+
+
+def on_nodes(size):
+    z, masses = np.polynomial.hermite_e.hermegauss(size)
+    return z, masses / masses.sum()
+
+
+def herds(kind):
+    """Return a model of 12 herds, and a record's probability given its normal latent value."""
+    rng = np.random.default_rng(1)
+    herd, size = np.repeat(np.arange(12), 4), rng.integers(2, 7, 48)
+    latent = 0.3 + rng.normal(0, 0.8, 12)[herd] + rng.normal(0, 0.6, 48)
+    n = size[:, None]
+    if kind == "logit":
+        y, options = 1 * (latent + rng.logistic(size=48) > 0), {"link": {"y": "logit"}}
+        response = "binary"
+    elif kind == "trials":
+        y, response, options = rng.binomial(size, ndtr(latent)), "binomial:size", {}
+    else:
+        y, response, options = rng.poisson(size * np.exp(latent)), "poisson:size", {}
+    chance = {
+        "logit": lambda x: expit((2 * y[:, None] - 1) * x),
+        "trials": lambda x: stats.binom.pmf(y[:, None], n, ndtr(x)),
+        "exposure": lambda x: stats.poisson.pmf(y[:, None], n * np.exp(x)),
+    }[kind]
+    data = pd.DataFrame({"y": y, "herd": herd, "size": size})
+    options |= {"response": {"y": response}, "residual": kind == "trials"}
+    return quietly(bp.Model, data, "y", random="herd", **options), chance
+
+
+def between_herds(each, x, deviations):
+    """Return deviations × means of log likelihoods, given records × x of probabilities."""
+    kernel = stats.norm.pdf(x[:, None], x, deviations[:, None, None])
+    joint = each.reshape(12, 4, -1).prod(axis=1) @ (kernel / kernel.sum(axis=1, keepdims=True))
+    return np.log(joint + 1e-300).sum(axis=1)
+
+
+def check_against(draws, values, log):
+    """Compare draws with a grid of log densities, whose first axis is that of ``values``."""
+    masses = np.exp(log - logsumexp(log)).reshape(len(values), -1).sum(axis=1)
+    mean = masses @ values
+    sd = np.sqrt(masses @ (values - mean) ** 2)
+    assert float(draws.mean()) == pytest.approx(mean, abs=0.1 * sd)
+    assert float(draws.std()) == pytest.approx(sd, rel=0.1)
+
+
+X, SDS = np.linspace(-6, 6, 241), np.arange(0.025, 4.0, 0.05)
+HALF_T = LKJ(nu=4.0, scale=0.5)
+
+
+@pytest.mark.parametrize("kind", ["logit", "exposure"])
+def test_a_trait_without_a_residual_matches_quadrature(kind):
+    """Under auto's base measure, its latent standard deviation is half-normal."""
+    model, chance = herds(kind)
+    draws = quietly(bp.sample, model, "auto", seed=1, progress=False).posterior
+    log = between_herds(chance(X), X, SDS) - 0.5 * (SDS[:, None] / WIDE) ** 2
+    check_against(np.sqrt(draws["herd"]), SDS, log - 0.5 * (X / WIDE) ** 2 * (kind == "logit"))
+    np.testing.assert_allclose(draws["residual"], (kind == "logit") * np.pi**2 / 3, atol=1e-6)
+
+
+def test_trials_with_a_residual_match_quadrature():
+    """The penalty is of E = 1 + e, and the base measure is uniform on √e."""
+    (model, chance), (z, masses), within = herds("trials"), on_nodes(30), SDS[:30]
+    draws = quietly(bp.sample, model, HALF_T, seed=1, progress=False).posterior
+    each = [sum(m * chance(X + sd * at) for at, m in zip(z, masses, strict=True)) for sd in within]
+    log = np.array([between_herds(own, X, SDS[:50]) for own in each])
+    log += stats.t.logpdf(SDS[:50], 4.0, scale=0.5)[:, None]
+    log += stats.t.logpdf(np.sqrt(1.0 + within**2), 4.0, scale=0.5)[:, None, None]
+    check_against(np.sqrt(draws["residual"] - 1.0), within, log)
+    check_against(np.sqrt(draws["herd"]), SDS[:50], log.swapaxes(0, 1))
+
+
+def test_logit_categories_with_a_residual_have_the_textbook_probability():
+    model, rng = every_family(True), np.random.default_rng(0)
+    design, t = model.design, model.traits.index("score")
+    alone = replace(design, y=np.where(np.arange(design.y.shape[1]) == t, design.y, np.nan))
+    records, (z, masses) = Records.of(alone, np.tile([0.0, 1.0], (len(alone.y), 1))), on_nodes(40)
+    cuts, means = Thresholds.of(design).with_free(np.array([1.1])), rng.normal(size=alone.y.shape)
+    # The sampler's scale has a normal residual of 0.25, so the reported one is twice as wide.
+    matrices, weigh = 0.25 * np.array([np.eye(len(cuts))] * 2), records.bound()
+    ours = [weigh(matrices, cuts, np.array([means, 0 * means + at, means]))[0] for at in z]
+    ends = 2.0 * (cuts[t, design.y[:, t].astype(int)[:, None] + [0, 1]] - means[:, [t]])
+    expected = np.diff(expit(ends[..., None] - z), axis=1)[:, 0] @ masses
+    np.testing.assert_allclose(masses @ np.exp(ours), expected)
+
+
+def test_censored_records_match_quadrature():
+    rng, herd = np.random.default_rng(2), np.repeat(np.arange(12), 4)
+    values = rng.normal(0, 0.8, 12)[herd] + rng.normal(0, 0.8, 48)
+    y, side = np.clip(values, -1.0, 0.5), 1 * (values > 0.5) - (values < -1.0)
+    data = pd.DataFrame({"y": y, "herd": herd, "side": side})
+    model = quietly(bp.Model, data, "y", random="herd", response={"y": "censored:side"})
+    draws, within = quietly(bp.sample, model, HALF_T, seed=1, progress=False).posterior, SDS[6:36]
+    log = []
+    for sd in within:
+        gaps = (X - y[:, None]) / sd
+        each = np.where(side[:, None], ndtr(side[:, None] * gaps), stats.norm.pdf(gaps) / sd)
+        log.append(between_herds(each, X, SDS[:50]) + stats.t.logpdf(sd, 4.0, scale=0.5))
+    log = np.array(log) + stats.t.logpdf(SDS[:50], 4.0, scale=0.5)[:, None]
+    check_against(np.sqrt(draws["residual"]), within, log)
+    check_against(np.sqrt(draws["herd"]), SDS[:50], log.swapaxes(0, 1))
+
+
+@pytest.mark.parametrize("beside", [False, True])
+def test_known_errors_without_a_residual_match_quadrature(beside):
+    """Alone, the trait goes to the sampler of normal traits. A count beside it is independent."""
+    rng, herd = np.random.default_rng(3), np.repeat(np.arange(12), 2)
+    errors = rng.uniform(0.2, 1.5, 24)
+    y = rng.normal(0, 0.8, 12)[herd] + rng.normal(0, np.sqrt(errors))
+    data = pd.DataFrame({"y": y, "herd": herd, "error": errors, "n": rng.poisson(3.0, 24)})
+    options = {"random": "herd", "error_variance": {"y": "error"}, "residual": False}
+    options |= {"traits": ["y", "n"], "response": {"n": "poisson"}} if beside else {"traits": "y"}
+    model, apart = quietly(bp.Model, data, **options), {"herd": "diagonal"} if beside else None
+    tree = quietly(bp.sample, model, "auto", structure=apart, seed=1, progress=False)
+    v = np.diag(errors) + SDS[:, None, None] ** 2 * (herd[:, None] == herd)
+    weights = np.linalg.inv(v)
+    total, sums = weights.sum(axis=(1, 2)), weights.sum(axis=1) @ y
+    log = -0.5 * (np.linalg.slogdet(v)[1] + np.log(total) + weights @ y @ y - sums**2 / total)
+    check_against(np.sqrt(tree.posterior["herd"][..., 0, 0]), SDS, log)
+
+
+def test_the_sampler_runs_where_the_approximation_fails(monkeypatch):
+    monkeypatch.setattr(Propagation, "_settle", lambda *_: None)
+    model, chance = herds("exposure")
+    draws = quietly(bp.sample, model, HALF_T, seed=1, progress=False).posterior
+    log = between_herds(chance(X), X, SDS) + stats.t.logpdf(SDS, 4.0, scale=0.5)[:, None]
+    check_against(np.sqrt(draws["herd"]), SDS, log)
+
+
+def test_a_tuned_prior_is_that_of_the_fit():
+    data = half_sibs(1, [[0.6, 0.3], [0.3, 0.3]], np.eye(2), sires=25)
+    data["t1"] = data["t1"] > 0.0
+    model = bp.Model(data, ["t0", "t1"], "sire", family="half-sib", response={"t1": "binary"})
+    fit = quietly(bp.fit, model, "correlation-both", tuning="L5%")
+    short = {"draws": 10, "tune": 20, "chains": 1, "seed": 1, "progress": False}
+    tuned = quietly(bp.sample, model, "correlation-both", tuning="L5%", **short)
+    given = quietly(bp.sample, model, fit.penalty, **short)
+    assert tuned.attrs["prior"] == repr(fit.penalty) and "data twice" in tuned.attrs["notes"]
+    np.testing.assert_array_equal(tuned.posterior["genetic"], given.posterior["genetic"])
 
 
 @pytest.mark.parametrize("response", [Poisson(), Ordered(("1", "2", "5"))])

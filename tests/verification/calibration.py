@@ -24,12 +24,12 @@ from scipy import linalg, special, stats
 import bayespen as bp
 from bayespen.arrays import diagonal, outer, pack, pooled
 from bayespen.bayes.chains import run_once
-from bayespen.bayes.latent.effects import WIDE
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.bayes.target import target_for
 from bayespen.likelihood import engine_for
 from bayespen.model.drawing import draw_values
 from bayespen.parallel import run_tasks, task_seed
+from bayespen.priors.prior import WIDE
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.variables import as_dataset, matrices_of
 from tests.bayes.priors import HELD, HIGH, LOW, PRIORS, TOTAL, from_eigenvalues, lkj
