@@ -27,6 +27,7 @@ from bayespen.likelihood.surrogate import Surrogate, strata_point
 from bayespen.model import Design
 from bayespen.optimizer.problem import Problem
 from bayespen.penalties.base import Penalty
+from bayespen.priors.normal_parts import with_added
 from bayespen.priors.prior import PENALTY as PENALTY
 from bayespen.priors.prior import SCALES, Prior
 from bayespen.priors.transforms import Image, Transform
@@ -190,6 +191,8 @@ class Density:
             if compiled
             else python_factor(partial(_engine_factor, likelihood))
         )
+        if isinstance(likelihood, Surrogate):
+            own = with_added(own, likelihood.errors)
         operations = getattr(likelihood, "operations", 0.0)
         return replace(self, factors={**self.factors, LIKELIHOOD: own}, operations=operations)
 

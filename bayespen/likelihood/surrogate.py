@@ -151,6 +151,12 @@ def strata_point(
     return value, backward
 
 
+def _with_errors(matrices: Array, errors: Array) -> Array:
+    shifted = matrices.copy()
+    shifted[..., -1, *np.diag_indices(len(errors))] += errors
+    return shifted
+
+
 class Surrogate(NamedTuple):
     """A fitted surrogate.
 
@@ -166,6 +172,8 @@ class Surrogate(NamedTuple):
         A constant of the log likelihood.
     tiling
         The entries of a map that is applied to the matrices first; see `tiled`.
+    errors
+        Each trait's mean known error variance. It is added to the residual's before that.
     """
 
     loads: Array
@@ -173,11 +181,12 @@ class Surrogate(NamedTuple):
     numbers: Array
     offset: float
     tiling: Array
+    errors: Array
 
     def value_and_gradient(self, matrices: Array) -> tuple[Array, Array]:
         """Return the surrogate's log likelihood at one point, and its gradient."""
         value, gradient = strata_point(
-            matrices.copy(), self.loads, self.squares, self.numbers, self.tiling
+            _with_errors(matrices, self.errors), self.loads, self.squares, self.numbers, self.tiling
         )
         return np.array(value + self.offset), gradient
 
@@ -192,7 +201,7 @@ class Surrogate(NamedTuple):
         squares, numbers = self.squares.copy(), self.numbers.copy()
         squares[0] *= power
         numbers[_FREEDOM] *= power
-        return Surrogate(self.loads, squares, numbers, power * self.offset, self.tiling)
+        return self._replace(squares=squares, numbers=numbers, offset=power * self.offset)
 
 
 # The most coefficients to fit, and the fewest strata that are worth having.
@@ -279,6 +288,9 @@ def _ranked(design: Design, points: Array, most: int) -> Array:
     # A candidate has no variance in a trait that its residual matrix lacks.
     inverses = np.nan_to_num(invert(np.einsum("mkcd,nkcd->mncd", loads, blocks))[0])
     gradients = (loads[:, None] * deviations * inverses[:, :, None]).reshape(len(loads), -1)
+    # With no residual, the stratum of the known errors alone is constant.
+    moving = np.linalg.norm(gradients, axis=1) > 1e-10
+    loads, gradients = loads[moving], gradients[moving]
     gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
     chosen = [0]
     while len(chosen) < most:
@@ -384,11 +396,13 @@ def fit_surrogate(design: Design, anchors: Anchors, covariance_root: Array) -> S
 
     ``covariance_root`` is a square root of the rough posterior covariance of the elements.
     """
+    known = 0.0 if design.error_variances is None else design.error_variances
+    errors = np.nanmean(known + 0.0 * design.y, axis=0)
     # Each gradient is taken along one standard deviation, so that all errors are in log L.
     shape, targets, points, view = (
         design.components,
         pack_gradient(anchors.gradients) @ covariance_root,
-        anchors.points,
+        _with_errors(anchors.points, errors),
         IDENTITY,
     )
     weights = _weights(targets)
@@ -439,4 +453,5 @@ def fit_surrogate(design: Design, anchors: Anchors, covariance_root: Array) -> S
         np.vstack([numbers[:, 0], radii, log_centres, ~inside.T]).copy(),
         float(offset + 0.5 * numbers[:, 0] @ (log_centres + size)),
         view,
+        errors,
     )

@@ -449,14 +449,6 @@ class Binomial(Sized):
         """Return the logarithm of the binomial coefficient."""
         return gammaln(self.size + 1.0) - gammaln(y + 1.0) - gammaln(self.size - y + 1.0)
 
-    def approximation(self, y: Array) -> tuple[Array, Array]:
-        """Return the link of the share of successes, and the curvature there."""
-        share = (y + 0.5) / (self.size + 1.0)
-        centre, spread = (logit if self.logit else ndtri)(share), share * (1.0 - share)
-        slope = spread if self.logit else np.exp(-0.5 * centre**2) / math.sqrt(2.0 * math.pi)
-        # All or none of the trials only bound the latent value on one side.
-        return centre, (y > 0.0) * (y < self.size) * self.size * slope**2 / spread
-
     def start(self, y: Array) -> tuple[float, float]:
         """Match the share of successes."""
         share = (y.mean() + 0.5 / len(y)) / (np.mean(self.size) + 1.0 / len(y))

@@ -471,7 +471,7 @@ class AutoMeasure(BaseMeasure):
         groups = np.where(np.tile(residual, shape.width), groups, _RESIDUAL)
         counts = np.zeros((terms + 1, shape.traits))
         np.add.at(counts, (groups, np.arange(order) % shape.traits), shape.present)
-        halves = 0.5 * (np.array(shape.sizes)[:, None] - 1 + _FREEDOM)
+        halves = 0.5 * (np.maximum(shape.sizes, 1)[:, None] - 1 + _FREEDOM)
         constants = [
             size * gammaln(half) - multigammaln(half, size)
             for size, half in zip(shape.sizes, halves, strict=True)

@@ -30,7 +30,7 @@ def _shifted(given: _Shifted, point: Point, gradient: Point) -> float:
     return call(given.inner, (Point(matrices, point.eigenvalues), gradient))
 
 
-def with_links(inner: Bound, added: Array) -> Bound:
+def with_added(inner: Bound, added: Array) -> Bound:
     """Return a factor that sees each trait's residual variance with so much added."""
     return factor(_shifted, _Shifted(inner, added)) if added.any() else inner
 

@@ -16,7 +16,7 @@ from bayespen.model.design import ABSENT, Design
 from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import MARGIN, Penalty
 from bayespen.penalties.measures import UNIFORM, BaseMeasure, uniform_correlations
-from bayespen.priors.normal_parts import Scales, WithZeros, with_links
+from bayespen.priors.normal_parts import Scales, WithZeros, with_added
 from bayespen.priors.transforms import (
     CanonicalTransform,
     CorrelationTransform,
@@ -134,7 +134,7 @@ class Prior:
             "phenotypic correlations": uniform_correlations() if canonical and uniform else None,
             SCALES[0]: self.scales.factor(),
             SCALES[1]: uniform_correlations() if noisy else None,
-            PENALTY: with_links(self.acting.factor(), self.links) if self.acting else None,
+            PENALTY: with_added(self.acting.factor(), self.links) if self.acting else None,
         }
         return {name: each for name, each in found.items() if each}
 

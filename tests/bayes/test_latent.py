@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -93,7 +94,7 @@ def every_family(residual):
         hatched=rng.integers(0, 4, size),
         score=rng.integers(0, 3, size),
         sick=rng.integers(0, 2, size),
-        side=rng.integers(-1, 2, size),
+        side=rng.integers(0, 2, size),
         error=rng.random(size),
     )
     response = {"young": "hurdle", "hatched": "binomial:eggs", "t1": "censored:side"}
@@ -296,10 +297,15 @@ def herds(kind):
     return quietly(bp.Model, data, "y", random="herd", **options), chance
 
 
+@cache
+def smoothing(x, deviations):
+    kernel = np.exp(-0.5 * (np.subtract.outer(x, x) / np.array(deviations)[:, None, None]) ** 2)
+    return kernel / kernel.sum(axis=1, keepdims=True)
+
+
 def between_herds(each, x, deviations):
     """Return deviations × means of log likelihoods, given records × x of probabilities."""
-    kernel = stats.norm.pdf(x[:, None], x, deviations[:, None, None])
-    joint = each.reshape(12, 4, -1).prod(axis=1) @ (kernel / kernel.sum(axis=1, keepdims=True))
+    joint = each.reshape(12, 4, -1).prod(axis=1) @ smoothing(tuple(x), tuple(deviations))
     return np.log(joint + 1e-300).sum(axis=1)
 
 
@@ -321,16 +327,17 @@ def test_a_trait_without_a_residual_matches_quadrature(kind):
     """Under auto's base measure, its latent standard deviation is half-normal."""
     model, chance = herds(kind)
     draws = quietly(bp.sample, model, "auto", seed=1, progress=False).posterior
-    log = between_herds(chance(X), X, SDS) - 0.5 * (SDS[:, None] / WIDE) ** 2
-    check_against(np.sqrt(draws["herd"]), SDS, log - 0.5 * (X / WIDE) ** 2 * (kind == "logit"))
+    x, sds = (5.0 * X, 3.0 * SDS) if kind == "logit" else (X, SDS)
+    log = between_herds(chance(x), x, sds) - 0.5 * (sds[:, None] / WIDE) ** 2
+    check_against(np.sqrt(draws["herd"]), sds, log - 0.5 * (x / WIDE) ** 2 * (kind == "logit"))
     np.testing.assert_allclose(draws["residual"], (kind == "logit") * np.pi**2 / 3, atol=1e-6)
 
 
 def test_trials_with_a_residual_match_quadrature():
     """The penalty is of E = 1 + e, and the base measure is uniform on √e."""
-    (model, chance), (z, masses), within = herds("trials"), on_nodes(30), SDS[:30]
+    (model, chance), within = herds("trials"), SDS[:30]
     draws = quietly(bp.sample, model, HALF_T, seed=1, progress=False).posterior
-    each = [sum(m * chance(X + sd * at) for at, m in zip(z, masses, strict=True)) for sd in within]
+    each = chance(X) @ smoothing(tuple(X), tuple(within))
     log = np.array([between_herds(own, X, SDS[:50]) for own in each])
     log += stats.t.logpdf(SDS[:50], 4.0, scale=0.5)[:, None]
     log += stats.t.logpdf(np.sqrt(1.0 + within**2), 4.0, scale=0.5)[:, None, None]
@@ -356,8 +363,10 @@ def test_censored_records_match_quadrature():
     rng, herd = np.random.default_rng(2), np.repeat(np.arange(12), 4)
     values = rng.normal(0, 0.8, 12)[herd] + rng.normal(0, 0.8, 48)
     y, side = np.clip(values, -1.0, 0.5), 1 * (values > 0.5) - (values < -1.0)
-    data = pd.DataFrame({"y": y, "herd": herd, "side": side})
-    model = quietly(bp.Model, data, "y", random="herd", response={"y": "censored:side"})
+    data = pd.DataFrame({"y": np.char.add(np.array(["", ">", "<"])[side], y.astype(str))})
+    model = quietly(
+        bp.Model, data.assign(herd=herd), "y", random="herd", response={"y": "censored"}
+    )
     draws, within = quietly(bp.sample, model, HALF_T, seed=1, progress=False).posterior, SDS[6:36]
     log = []
     for sd in within:

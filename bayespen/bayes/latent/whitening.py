@@ -127,7 +127,7 @@ class Whitening(NamedTuple):
     @classmethod
     def of(cls, density: Bound, size: int, theta: Array, root: Array) -> "Whitening":
         """Whiten a density of ``size`` coordinates, given θ₀ and A."""
-        first, rest = len(theta), size - len(theta)
+        rest = size - len(theta)
         centre, axes = np.append(theta, np.zeros(rest)), np.pad(root.T, ((0, 0), (0, rest)))
         plain = cls(density, centre, axes, np.zeros((0, rest)), np.zeros(0))
         if not rest:
