@@ -86,7 +86,10 @@ def check_gradient(density):
 
 def every_family(residual):
     """Records of every kind on one pedigree. The hurdle is not the first trait."""
-    base, rng = random_model(1, traits=4, missing=0.1, size=50), np.random.default_rng(0)
+    base, rng = (
+        random_model(1, traits=4, missing=0.1, size=50, random=["pen"]),
+        np.random.default_rng(0),
+    )
     data, size = base.records, len(base.records)
     data = data.assign(
         young=rng.poisson(2.0, size) * (rng.random(size) < 0.7),
@@ -105,6 +108,7 @@ def every_family(residual):
         ["t0", "hatched", "young", "score", "t1", "sick"],
         "id",
         base.relationship,
+        random="pen",
         response=response,
         link={"score": "logit"},
         error_variance={"t0": "error"},
