@@ -66,8 +66,8 @@ def sample(
         As for `fit`. Pass ``fit.penalty`` for the prior whose mode is that fit. With no penalty,
         the prior is the base measure. With ``tuning="hyperprior"`` the draws gain ``psi``.
     draws
-        The draws kept from each chain. By default there are 1,000 (500 for a costly likelihood,
-        and 160 for a very costly one), and more while the diagnostics fail.
+        The draws kept from each chain. By default there are 1,000 (500 for a costly likelihood or
+        very many effects, and 160 for a very costly likelihood), and more while diagnostics fail.
     tune
         The warm-up draws of each chain.
     chains
@@ -101,7 +101,9 @@ def sample(
     if isinstance(model, Model) or not hasattr(model, "bayespen"):
         settings.require_room(model)
         if model.design.responses:
-            return draw_latent(model, *resolve_request(penalty, psi, tuning), structure, settings)
+            request = resolve_request(penalty, psi, tuning)
+            with showing_progress(progress):
+                return draw_latent(model, *request, structure, settings)
         with showing_progress(progress), threads_for(engine_for(model.design).operations):
             return draw(target_for(model, penalty, psi, tuning, structure=structure), settings)
     if not (penalty is None and psi is None and tuning is None and structure is None):

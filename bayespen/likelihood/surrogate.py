@@ -152,8 +152,8 @@ def strata_point(
 
 
 def _with_errors(matrices: Array, errors: Array) -> Array:
-    shifted = matrices.copy()
-    shifted[..., -1, *np.diag_indices(len(errors))] += errors
+    shifted, own = matrices.copy(), np.arange(len(errors))
+    shifted[..., -1, own, own] += errors
     return shifted
 
 

@@ -64,8 +64,8 @@ class Prior:
 
     def without_links(self, matrices: Array) -> Array:
         """Return reported matrices as the base measure sees them."""
-        parts = matrices.copy()
-        parts[..., -1, *np.diag_indices(len(self.links))] -= self.links
+        parts, own = matrices.copy(), np.arange(len(self.links))
+        parts[..., -1, own, own] -= self.links
         return parts
 
     @property

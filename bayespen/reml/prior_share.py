@@ -13,6 +13,7 @@ of a uniform distribution over the whole range: a correlation with the standard 
 """
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,8 @@ from bayespen.statistics.tables import jsonable, long_table, row_labels
 _UNIFORM = 1.0 / 12.0, 1.0 / 3.0
 # A heritability from which an interval is clear of zero; and the one-sided 5% point of a normal.
 _CLEAR, _SIGNIFICANT = 0.02, 1.645
+# A share needs only a rough estimate, and a search along a boundary can outlast the chains.
+_EVALUATIONS = 30
 # The attributes in which a posterior keeps the shares, and the notes.
 Shares = tuple[dict[str, str], list[str]]
 
@@ -84,7 +87,7 @@ def latent_share(model: Model, structure: Structure, draws: Array) -> Shares:
     # At E = 1, the mean would be that of the rare draws whose heritability is near 1.
     draws = model.design.at_unit_variance(pooled(draws))
     try:
-        problem = Problem.of(model, structure)
+        problem = replace(Problem.of(model, structure), most=_EVALUATIONS)
         linearized(model.design, draws.mean(axis=0))
         return posterior_share(problem, Labels.of(model, structure.fixed), draws)
     except InputError as error:

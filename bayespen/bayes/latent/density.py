@@ -273,7 +273,8 @@ class LatentDensity:
         matrices, fixed, thresholds, scale = self._parameters(points)
         matrices /= outer(np.tile(scale, design.components.width))[..., None, :, :]
         matrices[..., -1, own, own] = 1.0
-        matrices[..., -1, *np.diag_indices(len(self.prior.links))] += self.prior.links
+        traits = np.arange(len(self.prior.links))
+        matrices[..., -1, traits, traits] += self.prior.links
         if self.data:
             fixed = fixed / scale[..., design.active.T.nonzero()[0]]
             thresholds = thresholds / scale[..., self.thresholds.places[:, 0]]

@@ -38,7 +38,7 @@ def _approximate_posterior(density: LatentDensity, engine: Engine) -> tuple[Arra
         if found is None or not found.value + prior > best:
             step = 0.4 * step
             continue
-        theta, best = at, found.value + prior
+        theta, best = at, float(found.value) + prior
         jacobian = np.array([pack(density.matrices(at + each) - matrices) for each in steps]) / 1e-4
         bends = np.array([slopes - density.log_prior(at + each)[1] for each in steps]) / 1e-4
         values, vectors = np.linalg.eigh(symmetrize(bends))

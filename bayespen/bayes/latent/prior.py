@@ -38,14 +38,14 @@ def latent_prior(
     A centre and a tuned ψ come from the approximate likelihood, as in `fit`. Otherwise the traits'
     rough latent ``variances`` are its scale.
     """
-    (penalty, rule), notes = unmixed(penalty, rule), []
+    (penalty, rule), notes = unmixed(penalty, rule), list[str]()
     if penalty.confines:
         raise InputError(
             f"The prior {penalty.name} confines eigenvalues to a range, which the sampler for "
             f"traits that are not normal cannot do. {_OTHERS}."
         )
-    if penalty.needs_estimate or not isinstance(rule, Hyperprior | None):
-        problem, tuned = Problem.of(model, structure), not isinstance(rule, Hyperprior | None)
+    if (tuned := not isinstance(rule, Hyperprior | None)) or penalty.needs_estimate:
+        problem = Problem.of(model, structure)
         if tuned:
             penalty, _, said = penalize(model, problem, penalty, rule)
             notes += said

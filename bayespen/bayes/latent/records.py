@@ -298,9 +298,8 @@ class Records(NamedTuple):
         keys = np.column_stack([kinds, np.where(kinds == _MISSING, 0.0, errors), shares])
         alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         members = np.argsort(alike, kind="stable")
-        starts = np.flatnonzero(
-            (np.arange(len(y)) - np.searchsorted(*[alike[members]] * 2)) % _SET == 0
-        )
+        places = np.arange(len(y)) - np.searchsorted(alike[members], alike[members])
+        starts = np.flatnonzero(places % _SET == 0)
         loads = np.sqrt(shares[..., None]) * design.components.present[:, :size]
         loads[:, -1] *= design.has_residual
         intervals = kinds == _BY_INTERVAL

@@ -150,7 +150,7 @@ class Whitening(NamedTuple):
         def times(u: Array) -> Array:
             return along(np.append(np.zeros(first), u))
 
-        values, directions = _extremes(times, rng.normal(size=rest))
+        values, directions = _extremes(times, rng.standard_normal((rest,)))
         hessian = LinearOperator((rest, rest), times, dtype=float)
         moves = [cg(hessian, -along(axis), rtol=0.01, maxiter=200)[0] for axis in self.axes]
         axes = np.hstack([self.axes[:, :first], moves])
