@@ -353,10 +353,10 @@ def test_logit_categories_with_a_residual_have_the_textbook_probability():
     model, rng = every_family(True), np.random.default_rng(0)
     design, t = model.design, model.traits.index("score")
     alone = replace(design, y=np.where(np.arange(design.y.shape[1]) == t, design.y, np.nan))
-    records, (z, masses) = Records.of(alone, np.tile([0.0, 1.0], (len(alone.y), 1))), on_nodes(40)
+    records, (z, masses) = Records.of(alone, np.tile([0, 0, 1.0], (len(alone.y), 1))), on_nodes(40)
     cuts, means = Thresholds.of(design).with_free(np.array([1.1])), rng.normal(size=alone.y.shape)
     # The sampler's scale has a normal residual of 0.25, so the reported one is twice as wide.
-    matrices, weigh = 0.25 * np.array([np.eye(len(cuts))] * 2), records.bound()
+    matrices, weigh = 0.25 * np.array([np.eye(len(cuts))] * 3), records.bound()
     ours = [weigh(matrices, cuts, np.array([means, 0 * means + at, means]))[0] for at in z]
     ends = 2.0 * (cuts[t, design.y[:, t].astype(int)[:, None] + [0, 1]] - means[:, [t]])
     expected = np.diff(expit(ends[..., None] - z), axis=1)[:, 0] @ masses
