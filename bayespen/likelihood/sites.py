@@ -13,7 +13,7 @@ is the normal model's.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -79,11 +79,20 @@ class Trait:
             self.log_widths = np.log(np.diff(ndtri(counts.cumsum()[:-1] / counts.sum())))
         elif family.observed == "by density":
             sizes = np.ones(len(self.y)) if design.sizes is None else design.sizes[self.rows, place]
-            given = self.y, sizes, family.log_constant(self.y)
-            self.density = ByDensity(compiled_density(family), *given)
+            self.given = self.y, sizes, family.log_constant(self.y)
+            self.density = ByDensity(compiled_density(family), *self.given)
         else:
             ends = np.array(family.bounds(self.y, np.empty(0)))
             self.rows, self.ends = self.rows[ends[0] < ends[1]], ends[:, ends[0] < ends[1]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process cannot find a family's compiled method by name, and so compiles its own.
+        return vars(self) | {"density": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.family.observed == "by density":
+            self.density = ByDensity(compiled_density(self.family), *self.given)
 
     def cuts(self, log_widths: Array) -> Array:
         """Return the thresholds, from −∞ through 0 to ∞."""

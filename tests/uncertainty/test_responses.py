@@ -1,5 +1,7 @@
 """Intervals and tests, where a trait is not normal or has known error variances."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -149,3 +151,9 @@ def test_groups_may_have_their_traits_in_any_order(kind):
     found = quietly(bp.compare_groups, groups, 1, posterior=False, **QUIET)
     assert found.likelihood_ratio < 1e-4 and not found.failed
     np.testing.assert_allclose(found.common_genetic, found.fits["a"].genetic, atol=1e-3)
+
+
+def test_a_test_of_counts_can_go_to_another_process():
+    model = model_of("no residual")
+    job = _Job.of(fit(model), Hypothesis.of(model, "genetic", "t0", None))[0]
+    assert pickle.loads(pickle.dumps(job))([generator(0)]) == job([generator(0)])
