@@ -226,7 +226,8 @@ def draw(
     )
     sampled, weighed = target.sampled, dict[str, str]()
     if target.has_data and shape.genetic:
-        weighed, held = posterior_share(target.problem, target.labels, pooled(matrices))
+        points = pooled(matrices)
+        weighed, held = posterior_share(target.problem, target.labels, points, points.mean(0))
         sampled = replace(sampled, notes=(*held, *sampled.notes))
     groups = {"log_prior": sampled.log_prior(matrices)}
     if target.has_data:

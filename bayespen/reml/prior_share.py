@@ -13,13 +13,12 @@ of a uniform distribution over the whole range: a correlation with the standard 
 """
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespen.arrays import Array, pooled
+from bayespen.arrays import Array, diagonal, pooled
 from bayespen.display import Section
 from bayespen.errors import InputError, warn_of
 from bayespen.likelihood.choice import linearized
@@ -35,6 +34,8 @@ from bayespen.statistics.tables import jsonable, long_table, row_labels
 _UNIFORM = 1.0 / 12.0, 1.0 / 3.0
 # A heritability from which an interval is clear of zero; and the one-sided 5% point of a normal.
 _CLEAR, _SIGNIFICANT = 0.02, 1.645
+# A standard error this small is that of a ratio which the model settles, as G/P with no residual.
+_SETTLED = 1e-6
 # A share needs only a rough estimate, and a search along a boundary can outlast the chains.
 _EVALUATIONS = 30
 # The attributes in which a posterior keeps the shares, and the notes.
@@ -69,14 +70,16 @@ def prior_share(
     ]
     warn_of([note for t, note in zip(held, notes, strict=True) if reml[t] < lower[t]])
     # What the data do not determine is all the prior's, and what the user has fixed is none of it.
-    return np.select([np.isnan(plain), plain == 0.0], [1.0, 0.0], np.minimum(shares, 1.0)), notes
+    return np.select(
+        [np.isnan(plain), plain < _SETTLED], [1.0, 0.0], np.minimum(shares, 1.0)
+    ), notes
 
 
-def posterior_share(problem: Problem, labels: Labels, draws: Array) -> Shares:
-    """Do as `prior_share` for a stack of draws."""
+def posterior_share(problem: Problem, labels: Labels, draws: Array, centre: Array) -> Shares:
+    """Do as `prior_share` for a stack of draws, given their ``centre``."""
     each = ratios(problem.components.summary(draws))
     summaries = each.mean(0), each.std(0), np.quantile(each, 0.025, axis=0)
-    shares, notes = prior_share(problem, draws.mean(0), *summaries)
+    shares, notes = prior_share(problem, centre, *summaries)
     return {"prior_share": json.dumps(jsonable(ratio_lists(labels, shares)))}, notes
 
 
@@ -84,12 +87,17 @@ def latent_share(model: Model, structure: Structure, draws: Array) -> Shares:
     """Do so for chains × draws of traits that are not normal, if they have an approximate fit."""
     if not model.design.components.genetic:
         return {}, []
-    # At E = 1, the mean would be that of the rare draws whose heritability is near 1.
-    draws = model.design.at_unit_variance(pooled(draws))
+    design, draws = model.design, pooled(draws)
+    shape, held = design.components, design.held_residuals > 0.0
+    # At a held E, the mean would be that of the rare draws whose heritability is near 1.
+    variances = diagonal(shape.each(draws)).sum(axis=-2)
+    centre = shape.divided(draws, np.where(held, variances, 1.0)).mean(axis=0)
+    residuals = np.diag(centre[-1])[: len(held)] / np.where(held, design.held_residuals, 1.0)
+    centre = shape.divided(centre, np.where(held & ~design.liabilities, residuals, 1.0))
     try:
-        problem = replace(Problem.of(model, structure), most=_EVALUATIONS)
-        linearized(model.design, draws.mean(axis=0))
-        return posterior_share(problem, Labels.of(model, structure.fixed), draws)
+        problem = Problem.of(model, structure)
+        linearized(design, centre)
+        return posterior_share(problem, Labels.of(model, structure.fixed), draws, centre)
     except InputError as error:
         return {}, [f"The prior's share of each estimate is unknown, as it needs a fit. {error}"]
 
