@@ -61,6 +61,11 @@ class Sampled:
             warnings.warn(complaint, ConvergenceWarning, stacklevel=4)
         statistics.attrs = {}
         unknown = Labels.of(model, structure.fixed).unknown_pairs
+        named = structure.names(model.terms)
+        # The zeros that a model holds by itself, as within a hurdle, were not asked for.
+        for k in range(len(model.design.terms), len(model.terms)):
+            if 0 < structure.fixed[k].sum() == model.design.held_zero.sum():
+                del named[model.terms[k]]
         variables, penalty, of_psi = with_psi(variables, penalty, model, settings.seed)
         attributes = {
             **of_psi,
@@ -72,7 +77,7 @@ class Sampled:
             "penalty_options": options_text(penalty),
             "model": json.dumps(model.to_dict()),
             "unknown": json.dumps(unknown if self.method == "posterior" else {}),
-            "structure": json.dumps(structure.names(model.terms)),
+            "structure": json.dumps(named),
             "max_rhat": found.max_rhat,
             "min_ess_bulk": found.min_ess_bulk,
             "divergences": found.divergences,

@@ -22,6 +22,7 @@ from scipy.special import logsumexp, softmax
 
 from bayespen.arrays import Array, pooled
 from bayespen.bayes.chains import LEAST_ESS
+from bayespen.bayes.latent.sampling import draw_latent
 from bayespen.bayes.sampling import draw
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.bayes.surrogate import Weights
@@ -189,7 +190,7 @@ def posterior_band(
     last run is kept for a band that would otherwise be unreliable.
     """
     problem, labels = problem_for(model), Labels.of(model)
-    for prior in priors:
+    for prior in () if model.design.responses else priors:
         check_usable(model, problem, prior)
     psi, runs, place = np.array([prior.psi for prior in priors]), dict[int, _Run](), 0
     while True:
@@ -197,8 +198,12 @@ def posterior_band(
         with warnings.catch_warnings():
             # What is wrong with a run is said below, with its ψ.
             warnings.simplefilter("ignore", BayespenWarning)
-            target = target_for(model, priors[place], None, None)
-            tree = draw(target, settings.for_task(len(runs)), most=_DRAWS, first=_DRAWS)
+            own = settings.for_task(len(runs))
+            if model.design.responses:
+                tree = draw_latent(model, priors[place], None, None, own)
+            else:
+                target = target_for(model, priors[place], None, None)
+                tree = draw(target, own, most=_DRAWS, first=_DRAWS)
         matrices = pooled(labels.stack(tree["posterior"].to_dataset()))
         diagnostics = tree.attrs["min_ess_bulk"], bool(tree.attrs["converged"])
         runs[place] = _Run(matrices, log_kernels(priors, matrices), *diagnostics)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -148,7 +148,8 @@ def path(
         Add the posterior's mean and 95% band. At most five values of ψ are sampled, and their
         draws are reweighted to all the others.
     draws, tune, chains, target_accept, seed, progress, exact
-        As for `sample`, for each of those runs. By default a chain starts with 700 draws.
+        As for `sample`, for each of those runs. By default a chain of normal traits starts with
+        700 draws.
 
     Returns
     -------
@@ -168,17 +169,23 @@ def path(
         # The sampler is slow to import, and a path of modes does not need it.
         from bayespen.bayes.reweighting import MOST_RUNS, posterior_band
         from bayespen.bayes.target import problem_for
+        from bayespen.comparison.prior_grid import as_latent_prior
 
         if rank not in (None, model.design.components.order):
             raise InputError("The posterior has full rank. Drop rank, or posterior=True.")
         problem = problem_for(model)
         settings.require_room(model, MOST_RUNS + len(values) // 20)
     with showing_progress(progress):
-        found = trace(model, problem, chosen, values)
+        traced = chosen
+        if posterior and model.design.responses:
+            # The least ψ is the first to be no proper prior.
+            least = as_latent_prior(model, None, chosen.at_each(float(values[0])))[0]
+            traced = replace(chosen, reference=least.reference)
+        found = trace(model, problem, traced, values)
         failed = some(f"{value:g}" for value in values[~found["converged"].to_numpy()])
         notes = [f"The fit did not converge at ψ = {failed}."] * bool(failed)
         if posterior:
-            family = Penalized.of(problem, bind(chosen, problem.reference))
+            family = Penalized.of(problem, bind(traced, problem.reference))
             ratio = family.ratio
             priors = [family.penalty.at_each(v, ratio and ratio * v) for v in values.tolist()]
             with threads_for(problem.engine.operations):

@@ -36,6 +36,17 @@ class Cell(NamedTuple):
     middle: bool
 
 
+def as_latent_prior(
+    model: Model, structure: Mapping[str, str] | None, penalty: Penalty, rule: Rule | None = None
+) -> tuple[Penalty, list[str]]:
+    """Return a penalty as the sampler of traits that are not normal takes it, and notes.
+
+    Its scale is not always that of `fit`, and a MAP must have the prior of the posterior beside it.
+    """
+    held, variances = sampled_structure(model, structure), Fixed.of(model.design).variances
+    return latent_prior(model, held, variances, penalty, rule)
+
+
 def _cells(
     model: Model,
     structure: Mapping[str, str] | None,
@@ -46,8 +57,7 @@ def _cells(
     """Return one penalty at each of its strengths, and notes; or say why the model refuses it."""
     said: Sequence[str] = ()
     if model.design.responses:
-        held = sampled_structure(model, structure)
-        penalty, said = latent_prior(model, held, Fixed.of(model.design).variances, penalty, rule)
+        penalty, said = as_latent_prior(model, structure, penalty, rule)
     else:
         penalty, _, said = penalize(model, problem_for(model, structure), penalty, rule)
     if isinstance(penalty, PsiMixture):
@@ -67,9 +77,12 @@ def _cells(
         if second and penalty.psi:
             second *= value / penalty.psi
         whole = value and isinstance(penalty, PsiMixture)
-        cells.append(Cell(penalty if whole else penalty.at_each(value, second), value == central))
+        own = penalty if whole else penalty.at_each(value, second)
         if not model.design.responses:
-            check_usable(model, problem_for(model, structure), cells[-1].penalty)
+            check_usable(model, problem_for(model, structure), own)
+        elif not whole:
+            own = as_latent_prior(model, structure, own)[0]
+        cells.append(Cell(own, value == central))
     return cells, [f"{penalty.name}: {note}" for note in said]
 
 

@@ -242,7 +242,10 @@ class _Scored(Rule):
         own = sweeps[ratio][0] if families[0] is family else None
         psi, optimum = float(peak.psi[0]), fit_at(replace(family, ratio=ratio), peak.psi, own)
         optimum.evaluations[:] += spent
-        notes = (f"ψ = {psi:g} is the largest tried.",) if psi == LARGEST else ()
+        notes: tuple[str, ...] = (f"ψ = {psi:g} is the largest tried.",) if psi == LARGEST else ()
+        stopped = sum(not each.unpenalized.converged[0] for each in families if each is not family)
+        said = f"REML did not converge in {stopped} of the folds of {self.name}, so ψ is rough."
+        notes = (*notes, *[said] * bool(stopped))
         return Choice(psi, None if ratio is None else psi * ratio, optimum, notes)
 
 

@@ -11,7 +11,7 @@ from bayespen.model import Model
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import Penalty, Reference
-from bayespen.penalties.names import bind
+from bayespen.penalties.names import bind, check_eigenvalues
 from bayespen.reml.fitting import penalize, unmixed
 from bayespen.tuning.normalizers import summed_out
 from bayespen.tuning.rules import Hyperprior, Rule
@@ -39,6 +39,7 @@ def latent_prior(
     rough latent ``variances`` are its scale.
     """
     (penalty, rule), notes = unmixed(penalty, rule), list[str]()
+    check_eigenvalues(penalty, model)
     if penalty.confines:
         raise InputError(
             f"The prior {penalty.name} confines eigenvalues to a range, which the sampler for "
