@@ -96,9 +96,9 @@ def with_records(engine: Propagation, drawn: Design) -> Propagation:
     inner, own = engine.sites.engine, engine.normal
 
     def build(normal: Design, centred: Centred) -> PointwiseEngine:
-        alike = np.array_equal(~np.isnan(normal.y), inner.seen)
+        alike, known = np.array_equal(~np.isnan(normal.y), inner.seen), normal.error_variances
         if alike and np.array_equal(normal.active, own.active):
-            return inner.holding(centred.y, np.where(inner.seen, normal.error_variances, 0.0))
+            return inner.holding(centred.y, np.where(inner.seen, np.array(known), 0.0))
         return pointwise_engine(normal, centred)
 
     return Propagation(engine.design.holding(drawn), build)

@@ -9,6 +9,7 @@ variance of 1.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -101,7 +102,7 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
         deviates = rng.standard_normal((min(_BLOCK, draws - start), len(units)))
         for k, term in terms.items():
             own = np.ix_(*[diagonal(space.pattern[k])] * 2)
-            place = (slice(None), *own) if len(term.factor) < size else ...
+            place: Any = (slice(None), *own) if len(term.factor) < size else ...
             drawn[k, start : start + _BLOCK][place] = term.draw(deviates) * scale[own]
     drawn = split.matrices(drawn.swapaxes(0, 1)) if split else drawn.swapaxes(0, 1)
     _hold_residuals(fit.model.design, drawn)

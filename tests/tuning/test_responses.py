@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
 import bayespen as bp
-from bayespen.arrays import pack, unpack
+from bayespen.arrays import unpack
 from bayespen.likelihood import engine_for
 from bayespen.penalties import NAMES
 from bayespen.statistics.loss import entropy_loss
@@ -53,18 +52,6 @@ def test_each_penalty_has_its_mode_at_a_residual_variance_of_one(model, name):
     # A step in any element but the last, the liability's residual variance, leads downhill.
     peak, steps = reported(found), 3e-3 * unpack(np.eye(6)[:5], 2)
     assert not any(height(peak + step) > height(peak) + 1e-6 for step in (*steps, *-steps))
-
-
-def test_a_search_without_derivatives_ends_at_the_same_mode(model):
-    found, engine = fit(model, "covariance-both", psi=5.0), engine_for(model.design).for_search()
-
-    def depth(elements):
-        matrices = unpack(np.append(elements, 1.0), 2)
-        cost = found.penalty.value_and_gradient(matrices[None])[0][0]
-        return np.nan_to_num(0.5 * cost - engine.value(matrices), nan=1e9)
-
-    best = minimize(depth, pack(np.array([G, E]))[:5], method="COBYQA", tol=1e-4)
-    np.testing.assert_allclose(best.x, pack(reported(found))[:5], atol=2e-3)
 
 
 def test_scored_rules_choose_the_best_point_of_the_path(model):

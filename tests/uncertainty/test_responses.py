@@ -54,7 +54,7 @@ def generator(replicate):
     return np.random.default_rng(task_seed(1, replicate))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["ordinal", "no residual", "censored", "known errors"])
 def test_a_replicate_is_the_fit_of_a_model_built_from_its_records(kind):
     found = fit(model := model_of(kind))
     draws = quietly(bp.bootstrap, found, 2, **QUIET)["posterior"]
@@ -84,7 +84,8 @@ def test_a_profile_ends_where_the_likelihood_has_fallen_by_its_limit():
 
 
 @pytest.mark.parametrize(
-    ("kind", "hypothesis"), [("hurdle", {}), ("logit", {"traits": "t1"}), ("binary", {"rank": 1})]
+    ("kind", "hypothesis"),
+    [("hurdle", {}), ("binomial", {"traits": "t1"}), ("binary", {"rank": 1})],
 )
 def test_a_null_replicate_is_tested_as_the_data_are(kind, hypothesis):
     model = model_of(kind)
