@@ -29,22 +29,28 @@ if __name__ == "__main__":
 """
 
 
-def released_rate(archive, files, name):
+def archive_of(release):
+    """Return the package at a commit, or None without the project's history."""
+    git = subprocess.run(["git", "archive", release, "bayespen"], capture_output=True, check=False)
+    return None if git.returncode else git.stdout
+
+
+def released_rate(archive, script, job):
     with tempfile.TemporaryDirectory() as place, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(place, filter="data")
-        job = files / "traits.csv", next(files.glob("genotypes.csv*")), PUBLIC[name]
         Path(place, "job").write_bytes(pickle.dumps(job))
-        Path(place, "run.py").write_text(SCRIPT)
+        Path(place, "run.py").write_text(script)
         return float(command(sys.executable, "run.py", cwd=place)[0].stdout)
 
 
 def run():
-    git = subprocess.run(["git", "archive", RELEASE, "bayespen"], capture_output=True, check=False)
-    if git.returncode or (folder := reference_folder()) is None:
+    if (archive := archive_of(RELEASE)) is None or (folder := reference_folder()) is None:
         yield Check("skipped: it needs the project's history and BAYESPEN_REFERENCE_DATA")
         return
     for name in ("maize", "barley"):
-        theirs = released_rate(git.stdout, folder.resolve() / name, name)
+        files = folder.resolve() / name
+        job = files / "traits.csv", next(files.glob("genotypes.csv*")), PUBLIC[name]
+        theirs = released_rate(archive, SCRIPT, job)
         model = public_model(folder, name)
         quietly(bp.sample, model, draws=10, tune=20, progress=False)
         for seed in range(3):

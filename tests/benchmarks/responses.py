@@ -1,4 +1,4 @@
-"""Effective draws a second against MCMCglmm, for the simulated phoenixes' colour and counts."""
+"""Effective draws a second against MCMCglmm and release 0.3.0, for the simulated phoenixes."""
 
 import tempfile
 from pathlib import Path
@@ -10,6 +10,8 @@ import bayespen as bp
 from bayespen.arrays import diagonal, pooled
 from bayespen.bayes.chains import Diagnostics
 from bayespen.statistics.variables import as_dataset, matrices_of
+from tests.benchmarks.data import afresh
+from tests.benchmarks.exact_nuts import archive_of, released_rate
 from tests.benchmarks.harness import Check, command, r_package, reference_folder, timed
 from tests.samples import quietly
 
@@ -24,6 +26,18 @@ both <- list(V = diag(2), nu = 2, alpha.mu = c(0, 0), alpha.V = diag(2))
 seconds <- system.time(m <- MCMCglmm({model}, pedigree = ped, data = d,
   nitt = 23000, burnin = 3000, thin = 5, verbose = FALSE))[["elapsed"]]
 write(c(seconds, t(m$VCV)), "out.txt", ncolumns = 1)
+"""
+RELEASE = "71acedf"
+RELEASED = """
+import pickle, time
+import bayespen as bp
+assert bp.__version__ == "0.3.0"
+traits, pedigree, response = pickle.loads(open("job", "rb").read())
+model = bp.Model(traits, response, "animal", pedigree, response=response)
+bp.sample(model, "auto", draws=10, tune=10, progress=False)
+start = time.perf_counter()
+tree = bp.sample(model, "auto", draws=1000, seed=0, progress=False)
+print(tree.attrs["min_ess_bulk"] / (time.perf_counter() - start))
 """
 LKJ = bp.penalties.LKJ
 # The responses, the further terms, our nearest prior, and MCMCglmm's model, with its parameter
@@ -84,7 +98,28 @@ def mcmcglmm(folder, statement, shape):
     return values[1:].reshape(1, -1, *shape), values[0]
 
 
+def against_release():
+    if (archive := archive_of(RELEASE)) is None or (folder := reference_folder()) is None:
+        yield Check("skipped: it needs the project's history and BAYESPEN_REFERENCE_DATA")
+        return
+    traits, pedigree = (folder.resolve() / f"phoenix/{name}.csv" for name in ("traits", "pedigree"))
+    response = MODELS["both"][0]
+    theirs = released_rate(archive, RELEASED, (traits, pedigree, response))
+    model = bp.Model(traits, response, "animal", pedigree, response=response)
+    quietly(bp.sample, model, "auto", draws=10, tune=10, progress=False)
+    for seed in range(3):
+        tree, seconds = timed(quietly, bp.sample, afresh(model), "auto", seed=seed, progress=False)
+        rate, converged = tree.attrs["min_ess_bulk"] / seconds, tree.attrs["converged"]
+        yield Check(
+            f"both: {'converged' if converged else 'NOT converged'} in {seconds:.1f} s, "
+            f"{rate:.0f} effective draws a second, {rate / theirs:.1f} times the {theirs:.0f} of "
+            "0.3.0; target 3",
+            converged and rate >= 3 * theirs,
+        )
+
+
 def run():
+    yield from against_release()
     if not r_package("MCMCglmm") or reference_folder() is None:
         yield Check("skipped: it needs R's MCMCglmm and BAYESPEN_REFERENCE_DATA")
         return
