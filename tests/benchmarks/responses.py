@@ -1,6 +1,7 @@
 """Effective draws a second against MCMCglmm and release 0.3.0, for the simulated phoenixes."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -35,9 +36,9 @@ assert bp.__version__ == "0.3.0"
 traits, pedigree, response = pickle.loads(open("job", "rb").read())
 model = bp.Model(traits, response, "animal", pedigree, response=response)
 bp.sample(model, "auto", draws=10, tune=10, progress=False)
-start = time.perf_counter()
+start = time.process_time()
 tree = bp.sample(model, "auto", draws=1000, seed=0, progress=False)
-print(tree.attrs["min_ess_bulk"] / (time.perf_counter() - start))
+print(tree.attrs["min_ess_bulk"] / (time.process_time() - start))
 """
 LKJ = bp.penalties.LKJ
 # The responses, the further terms, our nearest prior, and MCMCglmm's model, with its parameter
@@ -108,10 +109,12 @@ def against_release():
     model = bp.Model(traits, response, "animal", pedigree, response=response)
     quietly(bp.sample, model, "auto", draws=10, tune=10, progress=False)
     for seed in range(3):
-        tree, seconds = timed(quietly, bp.sample, afresh(model), "auto", seed=seed, progress=False)
+        fresh, start = afresh(model), time.process_time()
+        tree = quietly(bp.sample, fresh, "auto", seed=seed, progress=False)
+        seconds = time.process_time() - start
         rate, converged = tree.attrs["min_ess_bulk"] / seconds, tree.attrs["converged"]
         yield Check(
-            f"both: {'converged' if converged else 'NOT converged'} in {seconds:.1f} s, "
+            f"both: {'converged' if converged else 'NOT converged'} in {seconds:.1f} s of CPU, "
             f"{rate:.0f} effective draws a second, {rate / theirs:.1f} times the {theirs:.0f} of "
             "0.3.0; target 3",
             converged and rate >= 3 * theirs,
