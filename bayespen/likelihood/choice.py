@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayespen.arrays import Array
+from bayespen.likelihood.canonical import FEWEST_IN_FRAMES
 from bayespen.likelihood.cells import CellEngine
 from bayespen.likelihood.completed import CompletedEngine
 from bayespen.likelihood.dense import DenseSolver
@@ -22,6 +23,8 @@ Dense = TypeVar("Dense", bound=PointwiseEngine)
 
 # Beyond this many cells, the observed information costs more than any fit without it.
 _MOST_CELLS = 6000
+# The most records that are rotated for the sake of many traits.
+_MOST_ROTATED = 12_000
 # What a step of the optimizer costs besides its engine, in operations.
 _OVERHEAD = 1e8
 _BUILT: WeakKeyDictionary[Design, Engine] = WeakKeyDictionary()
@@ -67,6 +70,11 @@ def mixed_model_engine(
 def _general_engine(design: Design, centred: Centred) -> PointwiseEngine:
     """Return the best engine for data that the spectral one cannot take."""
     dense = [term for term in design.terms if not term.relationship._sparse]
+    # With many traits, a rotation of the records costs far less than blocks of their order.
+    if design.one_term and design.y.shape[1] >= FEWEST_IN_FRAMES and len(design.y) <= _MOST_ROTATED:
+        rotated = CompletedEngine(design, centred, *_related(design))
+        if rotated.operations < design.y.shape[1] ** 4.0 * len(design.y):
+            return _cheapest([rotated], design)
     if not dense:
         return mixed_model_engine(design, centred)
     engines: list[PointwiseEngine] = [CellEngine(design, centred)]

@@ -12,8 +12,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from bayespen.arrays import Array, outer, pack_gradient, symmetrize
+from bayespen.arrays import Array, outer, pack_gradient, pooled, symmetrize
+from bayespen.frames import Frame, inverse_lower
 from bayespen.kernels.linalg import invert
+from bayespen.likelihood.canonical import MOST_DENSE, deviance_and_gradient, expected_pairs
 from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine
 from bayespen.likelihood.spectral import project
 from bayespen.model.design import Design
@@ -53,8 +55,16 @@ class CompletedEngine(PointwiseEngine):
         self.parts = [slice(*pair) for pair in pairwise(ends)]
         (rows, q), effects = self.y.shape, float(len(self.traits))
         # The rotation is counted as if a fit had 20 evaluations.
-        self.operations = effects**3 + 4.0 * rows * (effects**2 + q**3) + 0.5 * rows**3
-        self.memory = 40.0 * (rows**2 + effects * (effects + rows + q**2) + q**4)
+        self.operations = effects**3 + 4.0 * rows * effects**2 + 0.5 * rows**3
+        self.memory = 40.0 * (rows**2 + effects * (effects + rows))
+        gapped = len(np.unique(self.traits))
+        self.frame_operations = effects**3 + 4.0 * rows * (effects**2 + (1 + gapped) * q**2)
+        if q > MOST_DENSE:
+            self.operations = self.frame_operations + 0.5 * rows**3
+            self.memory += 32.0 * rows * q * (1 + gapped)
+        else:
+            self.operations += 4.0 * rows * q**3
+            self.memory += 40.0 * (effects * q**2 + q**4)
 
     def holding(self, y: Array, error_variances: Array | None = None) -> Self:
         """Return the engine for other values, with the same rotation."""
@@ -127,6 +137,37 @@ class CompletedEngine(PointwiseEngine):
         each = outer(solution.scores) - precisions + precisions @ errors @ precisions
         gradient = 0.5 * symmetrize(np.tensordot(loads, each, 1))
         return solution.value, gradient, self._information(solution) if inform else None
+
+    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+        """Return log L and its canonical gradient, at nq² for each trait with gaps."""
+        y, effects, loads, offset = self.rows
+        traits = np.unique(self.traits)
+        which, parts = np.searchsorted(traits, self.traits), [self.parts[t] for t in traits]
+        residuals, columns = y @ frame.transform.T, frame.transform[:, traits]
+        # Rows × traits with effects × canonical traits: the columns of each row's V⁻¹.
+        pulls = columns.T / (loads.T @ frame.variances)[:, None]
+        precisions, normal = pulls @ columns, np.zeros((len(effects),) * 2)
+        for a, part in enumerate(parts):
+            normal[part] = effects[part] @ (effects * precisions[:, a].T[which]).T
+        factor = np.linalg.cholesky(normal)
+        whiten = inverse_lower(factor)
+        right = np.sum(effects * np.einsum("rat,rt->ar", pulls, residuals)[which], axis=1)
+        inverse, errors = whiten.T @ whiten, np.zeros(precisions.shape)
+        fitted = inverse @ right
+        for a, part in enumerate(parts):
+            residuals -= np.outer(fitted[part] @ effects[part], columns[:, a])
+            products = (inverse[: part.stop, part] @ effects[part]) * effects[: part.stop]
+            for b, other in enumerate(parts[: a + 1]):
+                errors[:, a, b] = errors[:, b, a] = products[other].sum(axis=0)
+        counts, spread = np.ones(len(y)), pooled(errors @ pulls)
+        deviance, gradient = deviance_and_gradient(frame, loads, counts, residuals, counts[:, None])
+        for target, load in zip(gradient, loads, strict=True):
+            target += 0.5 * symmetrize(pooled(pulls * load[:, None, None]).T @ spread)
+        return -0.5 * (deviance + offset) - np.log(np.diag(factor)).sum(), gradient
+
+    def pair_information(self, frame: Frame) -> Array:
+        """Return the blocks of the expected information, as if no record had gaps."""
+        return expected_pairs(frame, self.rows.loads, np.ones(len(self.rows.y)))
 
     def _information(self, solution: _Solution) -> Array:
         """Return ½(F'V⁻¹F − F'V⁻¹Z(Z'V⁻¹Z)⁻¹Z'V⁻¹F), for F = dV Py of all elements."""

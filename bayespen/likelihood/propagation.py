@@ -95,7 +95,7 @@ class Propagation(PointwiseEngine):
         held[-1, : shape.traits, : shape.traits] = np.diag(np.isfinite(design.held_residuals))
         free = self.moving & self.live & ~pack(held | design.uninformed)
         self.bent = np.flatnonzero(free & self.latent[self.ends].any(axis=0))
-        self.patience = max(3.0, 0.5 * len(self.bent))
+        self.patience = max(3.0, 2.0 * len(self.bent))
         self.searching = False
         self.settled: tuple[bytes, FixedPoint] | None = None
         self.observed: tuple[bytes, Array] | None = None

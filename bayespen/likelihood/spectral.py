@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayespen.arrays import Array, outer, pack_gradient, transpose
+from bayespen.frames import Frame
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.linalg import (
     add_to,
@@ -25,6 +26,7 @@ from bayespen.kernels.linalg import (
     stacked,
     transposed,
 )
+from bayespen.likelihood.canonical import deviance_and_gradient, expected_pairs
 from bayespen.likelihood.engine import Centred, Evaluation
 from bayespen.model.design import Design
 from bayespen.relationship.base import LARGEST_BLOCK
@@ -203,6 +205,26 @@ class SpectralEngine:
             gradients.reshape(matrices.shape),
             information.reshape(*lead, *information.shape[1:]),
         )
+
+    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+        """Return log L of the first data set, and its derivatives by canonical changes."""
+        residuals, freedom = self.y[0] @ frame.transform.T, self.counts[:, None]
+        absorbed, columns = 0.0, self.x.shape[1]
+        if columns:
+            precisions = 1.0 / (self.loads.T @ frame.variances)
+            products = outer(self.x).reshape(len(self.x), -1)
+            normal = (precisions.T @ products).reshape(-1, columns, columns)
+            inverses, right = np.linalg.inv(normal), (residuals * precisions).T @ self.x
+            residuals -= self.x @ (inverses @ right[..., None])[..., 0].T
+            freedom = freedom - products @ inverses.reshape(len(normal), -1).T * precisions
+            absorbed = np.linalg.slogdet(normal)[1].sum() - columns * frame.log_determinant
+        given = frame, self.loads, self.counts, residuals, freedom
+        deviance, gradient = deviance_and_gradient(*given)
+        return self.offset - 0.5 * (deviance + absorbed), gradient
+
+    def pair_information(self, frame: Frame) -> Array:
+        """Return the blocks of the expected information."""
+        return expected_pairs(frame, self.loads, self.counts)
 
     @property
     def _pairs(self) -> Array:

@@ -10,16 +10,21 @@ import numpy as np
 
 from bayespen.arrays import Array
 from bayespen.errors import InputError
+from bayespen.frames import Curvature, Frame
 from bayespen.kernels.completion import completed
 from bayespen.likelihood import Engine, engine_for
+from bayespen.likelihood.canonical import FEWEST_IN_FRAMES, MOST_DENSE, CanonicalEngine
 from bayespen.likelihood.propagation import Propagation
 from bayespen.memory import require
 from bayespen.model import Design, Model, check_model
 from bayespen.model.components import Components
 from bayespen.model.design import ABSENT
 from bayespen.optimizer.blocks import Blocks, Chained
+from bayespen.optimizer.canonical import curvature_of, maximize_in_frames, positive_spectrum
 from bayespen.optimizer.newton import (
     MOST_EVALUATIONS,
+    ROUGH,
+    TOLERANCE,
     Constraint,
     Cost,
     Optimum,
@@ -36,6 +41,8 @@ from bayespen.progress import showing_progress
 
 # Newton's step holds about this many matrices with a row for each covariance.
 _WORKING_COPIES = 10
+# A search in frames holds about this many pairs of G and E.
+_WORKING_PAIRS = 60
 _KEPT: WeakKeyDictionary[Design, dict[object, "Problem"]] = WeakKeyDictionary()
 
 
@@ -128,6 +135,14 @@ class Problem:
     def _new(cls, model: Model, structure: Structure) -> "Problem":
         design = model.design
         size = len(design.components.live)
+        if design.one_term and len(model.traits) >= FEWEST_IN_FRAMES and not design.responses:
+            found = cls.on(model, structure, engine_for(design))
+            if found.canonical:
+                require(
+                    _WORKING_PAIRS * 16.0 * len(model.traits) ** 2,
+                    f"Fitting {len(model.traits):,} traits",
+                )
+                return found
         require(
             8.0 * _WORKING_COPIES * size**2,
             f"Estimating the {size:,} covariances of {len(model.traits):,} traits",
@@ -181,6 +196,35 @@ class Problem:
         """Those of `unknown` that no structure ties to other covariances."""
         return self.unknown & self.structure.free[:, None, None]
 
+    @cached_property
+    def canonical(self) -> bool:
+        """Whether the search is in canonical frames, and forms no matrix over all elements."""
+        size, engine = len(self.traits), self.engine
+        simple = self.components.plain and not (self.fixed.any() or self.further or self.scales)
+        if not (simple and isinstance(engine, CanonicalEngine) and size >= FEWEST_IN_FRAMES):
+            return False
+        if self.structure.composite.any() or self.uninformed.any():
+            return False
+        # It takes about five times as many evaluations as Newton's method.
+        return (
+            size > MOST_DENSE
+            or 5.0 * getattr(engine, "frame_operations", 0.0) < engine.operations + size**6
+        )
+
+    def curvature(self, matrices: Array, penalty: Penalty | None) -> tuple[Frame, Curvature]:
+        """Return the frame of a point, and the blocks of the information plus the penalty's."""
+        frame, acts = Frame.of(matrices), penalty is not None and np.any(penalty.strengths)
+        added = penalty.smooth().curvature_in(frame) if penalty is not None and acts else None
+        information = cast(CanonicalEngine, self.engine).pair_information(frame)
+        return frame, positive_spectrum(frame, curvature_of(information, added))
+
+    def _in_frames(self, penalty: Penalty | None, start: Array, tolerance: float) -> Optimum:
+        each = [np.array([k]) for k in range(len(start))]
+        engines = [cast(CanonicalEngine, self.engine.take(k)) for k in each]
+        penalties = [penalty.take(k) if penalty and len(each) > 1 else penalty for k in each]
+        with showing_progress(), threads_for(100.0 * self.engine.operations):
+            return maximize_in_frames(engines, penalties, self.space, start, tolerance, self.most)
+
     def information(self, matrices: Array) -> Array:
         """Return the information that standard errors rest on.
 
@@ -196,6 +240,21 @@ class Problem:
         self, costs: Sequence[Cost], start: Array, near: bool = False, rough: bool = False
     ) -> Optimum:
         """Maximize from ``start``, of shape (problems, terms, q, q)."""
+        if self.canonical and len(costs) < 2 and all(isinstance(cost, Penalty) for cost in costs):
+            penalty = cast(Penalty, costs[0]) if costs else None
+            found = self._in_frames(penalty, start, 0.01 * ROUGH if rough else TOLERANCE)
+            # Newton's method is the surer at a penalty's kinks.
+            if (
+                found.converged.all()
+                or len(self.traits) > MOST_DENSE
+                or self.most < MOST_EVALUATIONS
+            ):
+                return found
+            last = self._by_newton(costs, found.matrices, True, rough)
+            return last._replace(evaluations=last.evaluations + found.evaluations)
+        return self._by_newton(costs, start, near, rough)
+
+    def _by_newton(self, costs: Sequence[Cost], start: Array, near: bool, rough: bool) -> Optimum:
         held = [zeros(self.fixed, start[0].sum(axis=0))] if self.fixed.any() else []
         space = self.space.under(costs)
         if self.scales is not None:

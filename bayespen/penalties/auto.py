@@ -18,13 +18,14 @@ from scipy.special import betaln, gammaln, multigammaln
 
 from bayespen.arrays import Array, correlation, diagonal, outer, pack, pack_gradient, unpack
 from bayespen.errors import some
+from bayespen.frames import Curvature, Frame, probed
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.element_map import add_backward, apply_map
 from bayespen.kernels.factors import Point, add_gradient, factor
 from bayespen.kernels.linalg import add_through_spectrum, correlation_spectrum, inverse, stacked
 from bayespen.kernels.pointers import Bound
 from bayespen.model.components import Components
-from bayespen.penalties.base import EIGENVALUES, Comparing, Penalty
+from bayespen.penalties.base import EIGENVALUES, Comparing
 from bayespen.penalties.eigenvalues import CompiledPenalty, eigenvalues_of, through_eigenvalues
 from bayespen.penalties.measures import BaseMeasure
 
@@ -140,6 +141,25 @@ class _Gaps(CompiledPenalty):
     def parameters(self) -> Array:
         return self.numbers
 
+    def curvature(self, values: Array, caution: Array | float = 0.0) -> Array:
+        """Return the second derivatives of ψ𝒫 by λ, by way of those by its logits."""
+        (weight, knee, low, high), size = self.numbers, values.shape[-1]
+        logits, rates = np.log(values / (1.0 - values)), values * (1.0 - values)
+        squares = (logits[..., :, None] - logits[..., None, :]) ** 2
+        links = 2.0 * weight / (size + _DAMPING) * (knee**2 - squares) / (knee**2 + squares) ** 2
+        own = self.strengths[0][..., None] * (links.sum(axis=-1) + (low + high) * rates)
+        own -= self.value_and_slopes(values)[1] * rates * (1.0 - 2.0 * values)
+        by_logits = own[..., None] * np.eye(size) - self.strengths[0][..., None, None] * links
+        return by_logits / outer(rates)
+
+    def of_correlations(self, matrix: Array) -> tuple[float, Array]:
+        """Return ψ𝒫 for the log eigenvalues of a matrix's correlations, and its gradient."""
+        related, scales = correlation(matrix), outer(np.diag(matrix) ** -0.5)
+        values, vectors = np.linalg.eigh(related)
+        cost, slopes = self.value_and_slopes((values / (1.0 + values))[None])
+        gradient = (vectors * (slopes[0] / (1.0 + values) ** 2)) @ vectors.T
+        return cost.item(), (gradient - np.diag((gradient * related).sum(axis=1))) * scales
+
 
 def _through_correlations(stack: Array, gradient: Array, hessian: Array) -> Array:
     """Take the second derivatives by the elements of a stack's correlations to its own."""
@@ -197,7 +217,7 @@ class Auto(Comparing):
         return factor(_cost_factor, _Cost(*self.arguments, self._pair_entries))
 
     @cached_property
-    def _parts(self) -> list[Penalty]:
+    def _parts(self) -> list[_Gaps]:
         reference = self.unpenalized.paired
         return [_Gaps(numbers=row, reference=reference, psi=self.psi) for row in _CONSTANTS]
 
@@ -249,6 +269,32 @@ class Auto(Comparing):
             return self._parts[0].value_and_gradient(matrices)
         values, gradients = auto_cost(stacked(matrices, 3), *self.arguments)
         return values.reshape(matrices.shape[:-3]), gradients.reshape(matrices.shape)
+
+    def _on_correlations(self, matrices: Array) -> tuple[float, Array]:
+        """Return the two parts on correlations for one G and E, and their gradient."""
+        pairs = zip(self._parts[1:], matrices, strict=True)
+        costs, gradients = zip(
+            *(part.of_correlations(matrix) for part, matrix in pairs), strict=True
+        )
+        return sum(costs), np.array(gradients)
+
+    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+        """Return ψ𝒫 and its derivatives by the canonical changes in G and E."""
+        value, gradient = self._parts[0].in_frame(frame)
+        if self._one_part:
+            return value, gradient
+        cost, by_matrices = self._on_correlations(frame.matrices)
+        return value + cost, gradient + frame.canonical_gradient(by_matrices)
+
+    def exact_curvature(self, frame: Frame, caution: float = 0.0) -> Curvature:
+        """Return the Hessian of the part on the canonical eigenvalues."""
+        return self._parts[0].exact_curvature(frame)
+
+    def probed_curvature(self, frame: Frame) -> Array:
+        """Return an estimate of the blocks of the parts on correlations."""
+        if self._one_part:
+            return self._parts[0].probed_curvature(frame)
+        return probed(lambda matrices: self._on_correlations(matrices)[1], frame)
 
     def _second_order(self, matrices: Array, caution: Array | float) -> Array:
         """Return the second derivatives of ψ𝒫 by element."""

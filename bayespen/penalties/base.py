@@ -22,6 +22,7 @@ from bayespen.arrays import (
     unpack_gradient,
 )
 from bayespen.errors import InputError, unknown
+from bayespen.frames import Curvature, Frame, probed
 from bayespen.kernels.element_map import IDENTITY, ElementMap
 from bayespen.kernels.factors import Point, python_factor
 from bayespen.kernels.pointers import Bound
@@ -180,6 +181,11 @@ class Penalty:
         return self.uses_data
 
     @property
+    def keeps_regular(self) -> bool:
+        """Whether it keeps G and E from being singular, whatever the data and with no REML fit."""
+        return False
+
+    @property
     def improper(self) -> str | None:
         """Why the prior is improper even for a fixed phenotypic scale, or None if it is proper."""
         return None
@@ -273,6 +279,24 @@ class Penalty:
         ahead, behind = (self.value_and_gradient(matrices + s * steps)[1] for s in (1.0, -1.0))
         rows = np.moveaxis(pack_gradient(ahead - behind) / (2.0 * sizes[..., None]), 0, -1)
         return 0.5 * (rows + rows.swapaxes(-1, -2))
+
+    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+        """Return ψ𝒫 and its derivatives by the canonical changes in G and E."""
+        value, gradient = self.value_and_gradient(frame.matrices[None])
+        return value.item(), frame.canonical_gradient(gradient[0])
+
+    def exact_curvature(self, frame: Frame, caution: float = 0.0) -> Curvature:
+        """Return the part of the Hessian of ψ𝒫 that canonical blocks hold exactly."""
+        return Curvature(np.zeros((3, *frame.axes.shape)))
+
+    def probed_curvature(self, frame: Frame) -> Array:
+        """Return an estimate of the blocks of the rest."""
+        return probed(lambda matrices: self.value_and_gradient(matrices[None])[1][0], frame)
+
+    def curvature_in(self, frame: Frame) -> Curvature:
+        """Return the Hessian of ψ𝒫, as far as canonical blocks can hold it."""
+        exact = self.exact_curvature(frame)
+        return exact._replace(pairs=exact.pairs + self.probed_curvature(frame))
 
     def base(self, shape: Components, unstructured: Array) -> BaseMeasure:
         """Return the base measure for a model's matrices, of which some are ``unstructured``."""

@@ -19,6 +19,7 @@ from bayespen.arrays import (
     transpose,
     triangle,
 )
+from bayespen.frames import Curvature, Frame
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.element_map import add_backward, apply_map
 from bayespen.kernels.factors import Point, factor
@@ -110,35 +111,62 @@ class EigenvaluePenalty(Comparing):
         gradient[..., 0, :, :] += (vectors * by_values[..., None, :]) @ transpose(vectors)
         return value, gradient
 
+    def _by_values(self, values: Array, rank: int, caution: Array | float) -> tuple[Array, ...]:
+        """Return the first and second derivatives by λ, with zeros beyond the rank."""
+        first, second = np.zeros(values.shape), np.zeros((*values.shape, values.shape[-1]))
+        first[..., :rank] = self.value_and_slopes(values[..., :rank])[1]
+        second[..., :rank, :rank] = self.curvature(values[..., :rank], caution)
+        return first, second
+
+    def _pairs(self, values: Array, by_values: Array, curvature: Array) -> Array:
+        """Return 3 × (..., q, q): the second derivatives by entry (i, j) of G and of P.
+
+        They are those by G twice, by both, and by P twice, in canonical coordinates. The diagonal
+        lacks the curvature in λ itself.
+        """
+        row, column = values[..., :, None], values[..., None, :]
+        tied = np.abs(row - column) <= 1e-3 * self._step * np.maximum(row, column) + 1e-14
+        # At a tie, the divided difference of the gradient tends to this difference of curvatures.
+        own, slopes = diagonal(curvature), (by_values[..., :, None], by_values[..., None, :])
+        limit = 0.5 * (own[..., :, None] + own[..., None, :]) - curvature
+        divided = np.where(tied, limit, (slopes[0] - slopes[1]) / np.where(tied, 1.0, row - column))
+        mean = 0.5 * (slopes[0] + slopes[1])
+        mixed = -0.5 * (row + column) * divided - mean
+        return np.array(
+            [divided, mixed, 0.5 * (row**2 + column**2) * divided + (row + column) * mean]
+        )
+
+    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+        """Return ψ𝒫 and its derivatives by canonical changes, which are diagonal."""
+        value, slopes = self.value_and_slopes(frame.values[None, : self.unpenalized.rank])
+        gradient, own = np.zeros((2, *frame.axes.shape)), np.arange(slopes.size)
+        gradient[:, own, own] = slopes * (np.array([[1.0], [0.0]]) - frame.values[own])
+        return value.item(), gradient
+
+    def exact_curvature(self, frame: Frame, caution: float = 0.0) -> Curvature:
+        """Return the whole Hessian."""
+        values = frame.values[None]
+        by_values, curvature = self._by_values(values, self.unpenalized.rank, caution)
+        genetic, mixed, total = self._pairs(values, by_values, curvature)[:, 0]
+        return Curvature(
+            np.array([genetic + 2.0 * mixed + total, mixed + total, total]), curvature[0]
+        )
+
+    def probed_curvature(self, frame: Frame) -> Array:
+        """Return zeros, as nothing is left."""
+        return np.zeros((3, *frame.axes.shape))
+
     def _second_order(self, matrices: Array, caution: Array | float) -> Array:
         """Return the second derivatives by element, from second-order perturbation of λ."""
         leading, values, vectors = self._decompose(matrices)
-        size, rank = values.shape[-1], leading.shape[-1]
-        by_values, curvature = np.zeros(values.shape), np.zeros(vectors.shape)
-        by_values[..., :rank] = self.value_and_slopes(leading)[1]
-        curvature[..., :rank, :rank] = self.curvature(leading, caution)
-
-        i, j = triangle(size)
-        high, low, gap = values[..., j], values[..., i], values[..., j] - values[..., i]
-        tied = gap <= 1e-3 * self._step * np.abs(high) + 1e-14
-        # At a tie, the divided difference of the gradient tends to this difference of curvatures.
-        limit = diagonal(curvature)[..., i] - curvature[..., i, j]
-        divided = np.where(
-            tied, limit, (by_values[..., j] - by_values[..., i]) / np.where(tied, 1, gap)
-        )
-        mean = 0.5 * (by_values[..., i] + by_values[..., j])
-        own = np.flatnonzero(i == j)
-        count = len(i)
-        blocks = np.zeros((3, *values.shape[:-1], count, count))
-        every = np.arange(count)
-        blocks[0][..., every, every] = 2.0 * divided
-        blocks[1][..., every, every] = -(high + low) * divided - 2.0 * mean
-        blocks[2][..., every, every] = (high**2 + low**2) * divided + 2.0 * (high + low) * mean
+        by_values, curvature = self._by_values(values, leading.shape[-1], caution)
+        i, j = triangle(values.shape[-1])
+        own, count = np.flatnonzero(i == j), len(i)
+        blocks, every = np.zeros((3, *values.shape[:-1], count, count)), np.arange(count)
+        pairs = self._pairs(values, by_values, curvature)
+        blocks[..., every, every] = pairs[..., i, j] * (2.0 - (i == j))
         scaled = curvature * values[..., None, :]
-        unit = np.eye(size) * by_values[..., None]
-        blocks[0][..., own[:, None], own] = curvature
-        blocks[1][..., own[:, None], own] = -scaled - unit
-        blocks[2][..., own[:, None], own] = (scaled + 2.0 * unit) * values[..., None]
+        blocks[..., own[:, None], own] += np.array([curvature, -scaled, scaled * values[..., None]])
 
         # Row (i, j) of this matrix takes the elements of X to vᵢ'Xvⱼ.
         rows = transpose(vectors)

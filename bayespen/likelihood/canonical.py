@@ -1,0 +1,58 @@
+"""The likelihood of rotated rows in canonical coordinates, at a cost of nq².
+
+Row r has the covariance matrix dᵣG + eᵣE, with its two *loads* dᵣ and eᵣ. In a `Frame`, canonical
+trait t of that row has the variance vᵣₜ = dᵣλₜ + eᵣ(1 − λₜ), and no covariance with any other.
+"""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from bayespen.arrays import Array
+from bayespen.frames import Frame
+
+# From the first of these numbers of traits, a search in frames is the quicker. Beyond the second,
+# nothing forms a matrix over all elements.
+FEWEST_IN_FRAMES, MOST_DENSE = 16, 45
+# Rows whose loads differ by less than this share have the same information.
+_ALIKE = 0.03
+
+
+@runtime_checkable
+class CanonicalEngine(Protocol):
+    """An engine for one random term that works in a `Frame`."""
+
+    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+        """Return log L, and its derivatives by the canonical changes in G and E."""
+
+    def pair_information(self, frame: Frame) -> Array:
+        """Return the blocks of the expected information, as if no record had gaps."""
+
+
+def deviance_and_gradient(
+    frame: Frame, loads: Array, counts: Array, residuals: Array, freedom: Array
+) -> tuple[float, Array]:
+    """Return log|V| + y'Py, and the gradient of log L.
+
+    ``residuals`` is rows × canonical traits, after any fixed effects. ``freedom`` is the number of
+    records that each of those stands for, less its leverage.
+    """
+    variances = loads.T @ frame.variances
+    scores, gradient = residuals / variances, np.empty((2, *frame.axes.shape))
+    deviance = counts @ np.log(variances).sum(axis=1) + counts.sum() * frame.log_determinant
+    for target, load, traces in zip(gradient, loads, loads @ (freedom / variances), strict=True):
+        rows = scores * np.sqrt(0.5 * load)[:, None]
+        target[:] = rows.T @ rows
+        target[np.diag_indices_from(target)] -= 0.5 * traces
+    return float(deviance + np.vdot(residuals, scores)), gradient
+
+
+def expected_pairs(frame: Frame, loads: Array, counts: Array) -> Array:
+    """Return ½ Σᵣ (dᵣ², dᵣeᵣ, eᵣ²)/(vᵣₜvᵣᵤ) for each pair of canonical traits."""
+    ratios, counts = (loads[0] / loads[1])[counts > 0.0], counts[counts > 0.0]
+    classes = np.unique(np.round(np.log(ratios + 1e-6) / _ALIKE), return_inverse=True)[1]
+    sizes = np.bincount(classes, counts)
+    means = np.bincount(classes, counts * ratios)[:, None] / sizes[:, None]
+    residual = np.sqrt(0.5 * sizes)[:, None] / (means * frame.values + 1.0 - frame.values)
+    genetic, mixed = residual * means, residual * np.sqrt(means)
+    return np.array([part.T @ part for part in (genetic, mixed, residual)])
