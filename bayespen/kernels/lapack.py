@@ -142,6 +142,8 @@ dpotrf = _bind("lapack", "dpotrf", 5)
 dpotri = _bind("lapack", "dpotri", 5)
 dpotrs = _bind("lapack", "dpotrs", 8)
 dsyev = _bind("lapack", "dsyev", 9)
+dsyevd = _bind("lapack", "dsyevd", 11)
+dtrtri = _bind("lapack", "dtrtri", 6)
 
 LEFT, RIGHT, UPPER, PLAIN, TRANSPOSED, VECTORS = (ord(letter) for letter in "LRUNTV")
 

@@ -1,7 +1,8 @@
 """Compiled linear algebra for trait-sized matrices, singly inside other kernels or in stacks.
 
-The kernels are plain loops, which numba compiles far faster than NumPy's routines. A matrix that is
-not positive definite gives NaN, never an exception. Those named ``through`` apply the chain rule.
+Small matrices take plain loops, and larger ones BLAS and LAPACK, so all must be contiguous. numba
+compiles both far faster than NumPy's routines. A matrix that is not positive definite gives NaN,
+never an exception. The kernels named ``through`` apply the chain rule.
 """
 
 import math
@@ -10,19 +11,77 @@ import numpy as np
 
 from bayespen.arrays import Array, transpose
 from bayespen.kernels.compiler import kernel
-from bayespen.kernels.lapack import UPPER, VECTORS, address, dsyev, flat, ref
+from bayespen.kernels.lapack import (
+    PLAIN,
+    UPPER,
+    VECTORS,
+    address,
+    dgemm,
+    dpotrf,
+    dsyev,
+    dsyevd,
+    dsyrk,
+    dtrtri,
+    flat,
+    ref,
+)
+
+# BLAS repays its call from this many multiplications, and LAPACK's factors from this order.
+_FEWEST_PRODUCTS, _LEAST_ORDER = 1000, 24
 
 
 @kernel
 def product(left: Array, right: Array) -> Array:
     """Return AB."""
-    result = np.zeros((left.shape[0], right.shape[1]))
-    for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
+    (rows, inner), columns = left.shape, right.shape[1]
+    result = np.zeros((rows, columns))
+    if rows * inner * columns >= _FEWEST_PRODUCTS:
+        dgemm(
+            ref(PLAIN), ref(PLAIN), ref(columns), ref(rows), ref(inner), ref(1.0), address(right),
+            ref(columns), address(left), ref(inner), ref(1.0), address(result), ref(columns),
+        )  # fmt: skip
+        return result
+    for i in range(rows):
+        for k in range(inner):
             entry = left[i, k]
-            for j in range(right.shape[1]):
+            for j in range(columns):
                 result[i, j] += entry * right[k, j]
     return result
+
+
+@kernel
+def add_squares(target: Array, rows: Array, weights: Array) -> None:
+    """Add Σ wᵣ xᵣxᵣ′ over some rows xᵣ to a symmetric matrix."""
+    count, size = rows.shape
+    if count * size * size < _FEWEST_PRODUCTS:
+        for r in range(count):
+            for i in range(size):
+                entry = weights[r] * rows[r, i]
+                for j in range(size):
+                    target[i, j] += entry * rows[r, j]
+        return
+    # Rows with positive weights fill this from the top, and the others from the bottom.
+    scaled, positive = np.empty((count, size)), 0
+    for r in range(count):
+        at = positive if weights[r] > 0.0 else count - 1 - r + positive
+        positive, root = positive + (weights[r] > 0.0), math.sqrt(abs(weights[r]))
+        for i in range(size):
+            scaled[at, i] = root * rows[r, i]
+    _add_signed(target, scaled, positive)
+
+
+@kernel
+def _add_signed(target: Array, rows: Array, positive: int) -> None:
+    count, size = rows.shape
+    for side in range(2):
+        dsyrk(
+            ref(UPPER), ref(PLAIN), ref(size), ref(count - positive if side else positive),
+            ref(1.0 - 2.0 * side), address(rows) + 8 * size * positive * side, ref(size), ref(1.0),
+            address(target), ref(size),
+        )  # fmt: skip
+    for i in range(size):
+        for j in range(i):
+            target[j, i] = target[i, j]
 
 
 @kernel
@@ -54,6 +113,15 @@ def cholesky(matrix: Array) -> Array:
     """Return the lower triangular L with LL' = A."""
     size = len(matrix)
     factor = np.zeros((size, size))
+    if size >= _LEAST_ORDER:
+        for i in range(size):
+            for j in range(i + 1):
+                factor[i, j] = matrix[i, j]
+        status = np.zeros(1, np.int32)
+        dpotrf(ref(UPPER), ref(size), address(factor), ref(size), address(status))
+        for i in range(size if status[0] else 0):
+            factor[i, i] = np.nan
+        return factor
     for i in range(size):
         for j in range(i + 1):
             rest = matrix[i, j]
@@ -70,6 +138,10 @@ def cholesky(matrix: Array) -> Array:
 def invert_lower(factor: Array) -> Array:
     """Return the inverse of a lower triangular matrix."""
     size = len(factor)
+    if size >= _LEAST_ORDER:
+        inverse = factor.copy()
+        dtrtri(ref(UPPER), ref(PLAIN), ref(size), address(inverse), ref(size), ref(0))
+        return inverse
     inverse = np.zeros((size, size))
     for i in range(size):
         inverse[i, i] = 1.0 / factor[i, i]
@@ -115,13 +187,28 @@ def inverse(matrix: Array) -> tuple[Array, float]:
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """Return the ascending eigenvalues of a symmetric matrix, and its eigenvectors as rows."""
     size = len(matrix)
-    vectors = matrix.copy()
+    vectors, large = matrix.copy(), size >= _LEAST_ORDER
     # The eigenvalues share one buffer with the workspace, which must outlive the call.
-    buffer = np.empty(40 * size)
-    dsyev(
-        ref(VECTORS), ref(UPPER), ref(size), address(vectors), ref(size), address(buffer),
-        address(buffer) + 8 * size, ref(39 * size), ref(0),
-    )  # fmt: skip
+    room = size * (2 * size + 200 if large else 39)
+    buffer = np.empty(4 * size + room)
+    work, total = address(buffer) + 8 * size, 0.0
+    for i in range(size if large else 0):
+        for j in range(i + 1):
+            total += matrix[i, j]
+    if not abs(total) < np.inf:
+        # Divide and conquer would print a complaint.
+        for i in range(size):
+            buffer[i] = np.nan
+    elif large:
+        dsyevd(
+            ref(VECTORS), ref(UPPER), ref(size), address(vectors), ref(size), address(buffer),
+            work, ref(room), work + 8 * room, ref(6 * size), ref(0),
+        )  # fmt: skip
+    else:
+        dsyev(
+            ref(VECTORS), ref(UPPER), ref(size), address(vectors), ref(size), address(buffer),
+            work, ref(room), ref(0),
+        )  # fmt: skip
     return buffer[:size], vectors
 
 
@@ -166,10 +253,7 @@ def correlation_spectrum(matrix: Array) -> tuple[Array, Array]:
 def add_through_spectrum(target: Array, matrix: Array, by_value: Array, vectors: Array) -> None:
     """Add ∂f/∂Σ to ``target``, given the gradient by the eigenvalues of Σ's correlations."""
     gradient = np.zeros(matrix.shape)
-    for m in range(len(matrix)):
-        for i in range(len(matrix)):
-            for j in range(i):
-                gradient[i, j] += by_value[m] * vectors[m, i] * vectors[m, j]
+    add_squares(gradient, vectors, by_value)
     add_through_correlation(target, matrix, gradient)
 
 

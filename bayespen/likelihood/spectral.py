@@ -15,6 +15,7 @@ from bayespen.arrays import Array, outer, pack_gradient, transpose
 from bayespen.frames import Frame
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.linalg import (
+    add_squares,
     add_to,
     bilinear,
     cholesky,
@@ -43,7 +44,7 @@ def _absorb(x: Array, precision: Array, rotated: Array, freedom: Array, t: int) 
             for j in range(i + 1):
                 normal[i, j] += entry * x[r, j]
     factor = cholesky(normal)
-    basis = product(x, transposed(invert_lower(factor)))
+    basis = product(x.copy(), transposed(invert_lower(factor)))
     effects = np.zeros(columns)
     for r in range(rows):
         for i in range(columns):
@@ -73,7 +74,7 @@ def _evaluate(
         shares, transform, determinant = diagonalize(matrices[b, 0], total)
         add_to(transforms[b], transform, 1.0)
         back = transposed(transform)
-        rotated = product(y[b % len(y)], back)
+        rotated = product(y[b % len(y)].copy(), back)
         precision, score = precisions[b], scores[b]
         deviance = -x.shape[1] * determinant
         for r in range(rows):
@@ -81,6 +82,8 @@ def _evaluate(
             for t in range(size):
                 variance = loads[0, r] * shares[t] + loads[1, r] * (1.0 - shares[t])
                 joint *= variance if variance > 0.0 else np.nan
+                if not 1e-200 < joint < 1e200:
+                    deviance, joint = deviance + counts[r] * math.log(joint), 1.0
                 precision[r, t] = 1.0 / variance
                 freedom[r, t] = counts[r]
             deviance += counts[r] * (math.log(joint) + determinant)
@@ -95,10 +98,8 @@ def _evaluate(
             for k in range(2):
                 for t in range(size):
                     inner[k, t, t] -= loads[k, r] * freedom[r, t] * precision[r, t]
-                    entry = loads[k, r] * score[r, t]
-                    for u in range(size):
-                        inner[k, t, u] += entry * score[r, u]
         for k in range(2):
+            add_squares(inner[k], score, loads[k])
             add_to(gradients[b, k], sandwich(back, inner[k]), 0.5)
         values[b] = -0.5 * deviance
     return values, gradients, transforms, precisions, scores

@@ -22,7 +22,13 @@ from bayespen.frames import Curvature, Frame, probed
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.element_map import add_backward, apply_map
 from bayespen.kernels.factors import Point, add_gradient, factor
-from bayespen.kernels.linalg import add_through_spectrum, correlation_spectrum, inverse, stacked
+from bayespen.kernels.linalg import (
+    add_squares,
+    add_through_spectrum,
+    correlation_spectrum,
+    inverse,
+    stacked,
+)
 from bayespen.kernels.pointers import Bound
 from bayespen.model.components import Components
 from bayespen.penalties.base import EIGENVALUES, Comparing
@@ -67,6 +73,8 @@ def gaps(values: Array, strengths: Array, parameters: Array) -> tuple[Array, Arr
             for j in range(i):
                 gap = x[i] - x[j]
                 product *= 1.0 + (gap / knee) ** 2
+                if product > 1e200:
+                    total[n], product = total[n] + weight * math.log(product), 1.0
                 pull = 2.0 * weight * gap / (knee * knee + gap * gap)
                 by_values[n, i] += pull
                 by_values[n, j] -= pull
@@ -353,12 +361,14 @@ def _wishart_correlations(matrix: Array, own: Array, constants: Array, gradient:
     # Each log density is linear in ν, so the mixture's gradient is that at the mean of ν given R.
     for j in range(len(chances)):
         nu += chances[j] * _FREEDOM[j]
+    weights, squares = np.empty(size), np.zeros((size, size))
+    for i in range(size):
+        weights[i] = nu / precision[i, i]
+    add_squares(squares, precision, weights)
     for i in range(size):
         gradient[own[i], own[i]] += 0.5 * (size + 1) / block[i, i]
         for j in range(size):
-            derivative = -(nu + size + 1) * precision[i, j]
-            for m in range(size):
-                derivative += nu * precision[i, m] * precision[j, m] / precision[m, m]
+            derivative = squares[i, j] - (nu + size + 1) * precision[i, j]
             gradient[own[i], own[j]] += 0.5 * derivative
     return value
 

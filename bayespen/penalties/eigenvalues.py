@@ -23,7 +23,7 @@ from bayespen.frames import Curvature, Frame
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.element_map import add_backward, apply_map
 from bayespen.kernels.factors import Point, factor
-from bayespen.kernels.linalg import add_to, diagonalize, stacked
+from bayespen.kernels.linalg import add_squares, add_to, diagonalize, stacked
 from bayespen.kernels.pointers import MATRIX, Bound, call
 from bayespen.penalties.base import Comparing
 
@@ -42,13 +42,11 @@ def eigenvalues_of(matrices: Array) -> tuple[Array, Array]:
 def through_eigenvalues(values: Array, vectors: Array, by_values: Array, terms: int) -> Array:
     """Return the gradient by the matrices, given a row of derivatives by their `eigenvalues_of`."""
     size = len(vectors)
-    gradient = np.zeros((terms, size, size))
+    gradient, weights = np.zeros((terms, size, size)), np.empty(size)
     for k in range(terms):
         for m in range(size):
-            weight = by_values[0, m] * ((k == 0) - values[0, m])
-            for i in range(size):
-                for j in range(size):
-                    gradient[k, i, j] += weight * vectors[m, i] * vectors[m, j]
+            weights[m] = by_values[0, m] * ((k == 0) - values[0, m])
+        add_squares(gradient[k], vectors, weights)
     return gradient
 
 

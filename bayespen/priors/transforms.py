@@ -26,6 +26,7 @@ from bayespen.arrays import Array, correlation, diagonal, symmetrize, triangle
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.factors import POINT, Point
 from bayespen.kernels.linalg import (
+    add_squares,
     add_to,
     cholesky,
     eigen,
@@ -149,10 +150,9 @@ def _forward_canonical(given: "CanonicalTransform", z: Array) -> Image:
                 at += 1
         (x, vectors), table, share = eigen(square), tables[k], fractions[k]
         measure += _spectrum(given, k, x, table)
+        add_squares(share, vectors, table[_VALUE])
         for i in range(size):
             for j in range(size):
-                for m in range(size):
-                    share[i, j] += vectors[m, i] * table[_VALUE, m] * vectors[m, j]
                 square[i, j] = (i == j) - share[i, j]
         add_to(roots[k], root, 1.0)
         add_to(axes[k], vectors, 1.0)
