@@ -31,7 +31,7 @@ from bayespen.priors.normal_parts import with_added
 from bayespen.priors.prior import PENALTY as PENALTY
 from bayespen.priors.prior import SCALES, Prior
 from bayespen.priors.transforms import Image, Transform
-from bayespen.reml.standard_errors import generalized_inverse
+from bayespen.reml.sampling_covariance import generalized_inverse
 
 # The name of the likelihood's factor. A PyMC model has it and `PENALTY` as potentials.
 LIKELIHOOD = "reml"

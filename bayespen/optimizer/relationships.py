@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from bayespen.arrays import Array, pack
+from bayespen.arrays import Array, pack, square_root
 from bayespen.likelihood import engine_for
 from bayespen.model import Model
 from bayespen.optimizer.covariance import Estimate, limits_of
@@ -41,14 +41,14 @@ class Joint(NamedTuple):
     parameters
         That estimate, by name.
     added
-        BWB', which is to be added to the sampling covariance of the elements.
+        A root of BWB', which is to be added to the sampling covariance of the elements.
     """
 
     model: Model
     problem: Problem
     optimum: Optimum
     parameters: dict[str, Estimate]
-    added: Array | float = 0.0
+    added: Array | None = None
 
 
 class _Point(NamedTuple):
@@ -168,7 +168,7 @@ def maximize_jointly(
     found = map(Estimate, values.values(), errors.tolist(), ended.tolist())
     parameters = dict(zip(values, found, strict=True))
     return Joint(
-        model._at(values), point.problem, optimum, parameters, rates @ covariance @ rates.T
+        model._at(values), point.problem, optimum, parameters, rates @ square_root(covariance)
     )
 
 

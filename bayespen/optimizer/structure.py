@@ -5,7 +5,7 @@ matrix one of the kinds in `bayespen.optimizer.covariance`.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -129,13 +129,18 @@ class Structure:
         return tuple(one.factors for one in self.each)
 
     def estimates(
-        self, terms: Sequence[str], matrices: Array, covariance: Array
+        self, terms: Sequence[str], matrices: Array, among: Callable[[Array], Array]
     ) -> dict[str, Estimate]:
-        """Return the named parameters of all matrices, as ``term.name``."""
+        """Return the named parameters of all matrices, as ``term.name``.
+
+        ``among`` gives the sampling covariance matrix of the elements that are marked.
+        """
         found: dict[str, Estimate] = {}
         for k in np.flatnonzero(self.composite).tolist():
+            if not self.each[k].bounds(int(self.present[k].sum())):
+                continue
             own = pack(outer(self.present[k]) & (np.arange(len(terms)) == k)[:, None, None])
-            named = self.each[k].estimates(matrices[k][self.own(k)], covariance[np.ix_(own, own)])
+            named = self.each[k].estimates(matrices[k][self.own(k)], among(own))
             found |= {f"{terms[k]}.{name}": value for name, value in named.items()}
         return found
 

@@ -15,7 +15,8 @@ from bayespen.penalties import Auto, Penalty
 from bayespen.progress import showing_progress
 from bayespen.reml.fitting import conclude, estimate
 from bayespen.reml.result import Fit
-from bayespen.reml.standard_errors import generalized_inverse, sampling_covariance
+from bayespen.reml.sampling_covariance import generalized_inverse
+from bayespen.reml.standard_errors import dense_covariance
 
 PENALTY = Auto(psi=4.0)
 # The mode already errs low, so it takes only this share of the step.
@@ -30,7 +31,7 @@ def lowered(problem: Problem, mode: Array, penalty: Penalty) -> Array:
     """
     genetic, size = mode[0], mode.shape[-1]
     count = size * (size + 1) // 2
-    covariance = sampling_covariance(problem, mode, penalty)[:, :count]
+    covariance = dense_covariance(problem, mode, penalty).matrix[:, :count]
     places = unpack(np.arange(count), size)[0].astype(np.intp)
     products = covariance[places[:, :, None, None], places]
     doubt = np.einsum("ijkl,jk->il", products, np.linalg.inv(genetic))

@@ -33,9 +33,9 @@ from bayespen.reml.notes import (
 )
 from bayespen.reml.prior_share import prior_share
 from bayespen.reml.result import Fit
-from bayespen.reml.standard_errors import is_determined, sampling_covariance
+from bayespen.reml.standard_errors import sampling_covariance
 from bayespen.statistics.labels import Labels, stack_of
-from bayespen.statistics.ratios import ratio_errors, ratios
+from bayespen.statistics.ratios import ratios
 from bayespen.tuning.rules import Hyperprior, Rule, resolve_rule
 from bayespen.tuning.search import Penalized
 
@@ -204,8 +204,9 @@ def conclude(
     penalized = penalty is not None and bool(np.any(penalty.strengths))
     ranks = space.under([penalty] * penalized).attained_ranks(matrices)
     conditional = sampling_covariance(problem, matrices, penalty)
-    covariance = conditional + found.added
-    parameters = problem.structure.estimates(model.terms, matrices, covariance) | found.parameters
+    covariance = conditional if found.added is None else conditional.plus(found.added)
+    parameters = problem.structure.estimates(model.terms, matrices, covariance.among)
+    parameters |= found.parameters
     needs_reml = rule is not None or (penalty is not None and penalty.uses_data)
     converged = bool(optimum.converged[0] and (problem.unpenalized.converged[0] or not needs_reml))
     said = [
@@ -213,7 +214,7 @@ def conclude(
         *unknown_notes(Labels.of(model, problem.fixed), penalty),
         *notes,
     ]
-    if not is_determined(covariance, matrices):
+    if not covariance.determined:
         said.append(
             "The data do not determine every covariance separately; those have no standard error."
         )
@@ -224,7 +225,7 @@ def conclude(
         )
     shares = None
     if penalized and penalty is not None and problem.genetic.any():
-        errors = ratio_errors(matrices, conditional, problem.components)
+        errors = conditional.ratio_errors(problem.components)
         estimates = ratios(problem.components.summary(matrices))
         shares, held = prior_share(problem, matrices, estimates, errors)
         vanished = list(vanished_notes(problem, matrices, penalty))

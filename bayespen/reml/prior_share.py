@@ -27,7 +27,7 @@ from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import Structure
 from bayespen.reml.standard_errors import sampling_covariance
 from bayespen.statistics.labels import Labels
-from bayespen.statistics.ratios import ratio_errors, ratio_lists, ratios
+from bayespen.statistics.ratios import ratio_lists, ratios
 from bayespen.statistics.tables import jsonable, long_table, row_labels
 
 # The variances of uniform distributions on (0, 1) and on (−1, 1).
@@ -52,7 +52,7 @@ def prior_share(
     shares, and notes on the heritabilities that the prior alone keeps from zero.
     """
     shape, size = problem.components, len(problem.traits)
-    plain = ratio_errors(matrices, sampling_covariance(problem, matrices, None), shape)
+    plain = sampling_covariance(problem, matrices, None).ratio_errors(shape)
     reml = ratios(shape.summary(problem.unpenalized.matrices[0]))
     with np.errstate(all="ignore"):
         shares = 1.0 - np.minimum(errors, plain) ** 2 / (plain**2 + (estimates - reml) ** 2)

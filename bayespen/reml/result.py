@@ -11,13 +11,14 @@ import xarray as xr
 
 from bayespen.arrays import Array
 from bayespen.display import Printable, Section, count
+from bayespen.likelihood.canonical import FEWEST_IN_FRAMES
 from bayespen.model import Model
 from bayespen.optimizer.covariance import Estimate
 from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import Penalty, penalty_dict
 from bayespen.reml.locations import Locations
 from bayespen.reml.prior_share import share_section
-from bayespen.reml.standard_errors import delta_errors
+from bayespen.reml.sampling_covariance import SamplingCovariance
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.observed import free_thresholds
 from bayespen.statistics.ratios import ratio_dataset, ratio_lists
@@ -80,9 +81,9 @@ class Fit(Printable):
     on_boundary: bool
     notes: tuple[str, ...]
     # The estimates as a stack in standard units, with unknown covariances filled in; the
-    # covariance matrix of their elements; and the structure.
+    # sampling covariance of their elements; and the structure.
     _matrices: Array
-    _covariance: Array
+    _covariance: SamplingCovariance
     _structure: Structure
     _rule: Any = None
     estimator: str | None = None
@@ -133,7 +134,7 @@ class Fit(Printable):
             further = self._further(matrices, ["draw"], deviates)
             return function(self._labels.dataset(matrices, ["draw"]).assign(further))
 
-        errors = delta_errors(named, self._matrices, self._covariance)
+        errors = self._covariance.errors(named)
         if self._locations is None:
             return errors
         steps = _STEP * np.eye(len(self._locations.errors))
@@ -146,8 +147,42 @@ class Fit(Printable):
         return self._estimates.assign(self._further(self._matrices))
 
     @cached_property
+    def _by_formula(self) -> bool:
+        """Whether the variables' errors come from formulas, which pays where traits are many."""
+        labels = self._labels
+        simple = labels.components.plain and not (self.model.design.responses or labels.absent)
+        return simple and len(self.traits) >= FEWEST_IN_FRAMES and self._covariance.has_formulas
+
+    @cached_property
+    def _known_errors(self) -> dict[Any, Any]:
+        return {} if self._by_formula else dict(self._delta_errors(lambda data: data))
+
+    def _errors_of(self, *names: Any) -> xr.Dataset:
+        """Return the errors of some variables. With many traits, only those are computed."""
+        known, values = self._known_errors, self._variables
+        for name in names:
+            if name not in known:
+                for each, errors in self._formula_errors(name).items():
+                    known[each] = values[each].copy(data=errors).where(values[each].notnull())
+        return values[list(names)].assign({name: known[name] for name in names})
+
+    def _formula_errors(self, name: str) -> dict[str, Array]:
+        """Return the errors of a variable of a plain stack, and any that come with them."""
+        terms, covariance = self.model.terms, self._covariance
+        own = np.eye(len(terms)) / np.ravel(self._labels.units)
+        total = np.where(np.isin(range(len(own)), self._labels.components.genetic), own.sum(0), 1.0)
+        if name == "heritability":
+            return {name: covariance.heritability_errors()}
+        if name == "canonical_eigenvalues":
+            return {name: covariance.eigenvalue_errors(own[0], total)}
+        weights = dict(zip(terms, own, strict=True), phenotypic=total)
+        stem = name if name in weights else name.removesuffix("_correlation")
+        errors, related = covariance.matrix_errors(weights[stem])
+        return {stem: errors, f"{stem}_correlation": related}
+
+    @cached_property
     def _errors(self) -> xr.Dataset:
-        return self._delta_errors(lambda data: data)
+        return self._errors_of(*self._variables)
 
     def _function(self, brief: bool) -> tuple[xr.Dataset, xr.Dataset]:
         """Return any covariance function, and its errors."""
@@ -181,7 +216,8 @@ class Fit(Printable):
     @property
     def standard_errors(self) -> dict[str, pd.DataFrame]:
         """The standard errors of `covariances`, from the information; 0 for what is held."""
-        return {term: self._frame(self._errors[term]) for term in terms_of(self._estimates)}
+        errors = self._errors_of(*terms_of(self._estimates))
+        return {term: self._frame(errors[term]) for term in terms_of(self._estimates)}
 
     @property
     def genetic(self) -> pd.DataFrame:

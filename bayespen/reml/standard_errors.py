@@ -1,38 +1,15 @@
-"""The sampling covariance of the estimates, and the delta method."""
-
-from collections.abc import Callable
-from typing import Any
+"""From the information at an estimate to its sampling covariance."""
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
-from scipy.linalg import lapack, orth
+from scipy.linalg import lapack
 
-from bayespen.arrays import Array, diagonal, outer, pack, unpack
+from bayespen.arrays import Array, diagonal, outer, pack
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.space import Space
 from bayespen.optimizer.unknown import FAINT, following
 from bayespen.penalties.base import Penalty
-
-# A combination of elements that the data do not determine is given this variance, with P as the
-# unit. Any variance above its root counts as undetermined.
-_VAST = 1e6
-
-
-def _element_scales(matrices: Array) -> Array:
-    return pack(np.broadcast_to(outer(np.sqrt(diagonal(matrices).sum(axis=0))), matrices.shape))
-
-
-def with_undetermined(covariance: Array, matrices: Array, combinations: Array) -> Array:
-    """Give a vast variance to each column of ``combinations`` of the elements."""
-    scales = _element_scales(matrices)[:, None]
-    axes = orth(combinations / scales) * scales if combinations.size else combinations
-    return covariance + _VAST * axes @ axes.T
-
-
-def is_determined(covariance: Array, matrices: Array) -> bool:
-    """Say whether the data determine every element separately."""
-    return bool((np.diag(covariance) < np.sqrt(_VAST) * _element_scales(matrices) ** 2).all())
+from bayespen.reml.sampling_covariance import Dense, SamplingCovariance, generalized_inverse
 
 
 def information_at(problem: Problem, matrices: Array, penalty: Penalty | None) -> Array:
@@ -51,28 +28,11 @@ def information_at(problem: Problem, matrices: Array, penalty: Penalty | None) -
         curvature = 0.5 * penalty.smooth().hessian(matrices)
     scale = outer(np.sqrt(np.abs(diagonal(information)) + np.abs(diagonal(curvature)) + 1e-300))
     total = (information + curvature) / scale
-    if np.linalg.eigvalsh(total)[0] > 0.0:
+    if not lapack.dpotrf(total)[1]:
         return total * scale
     # On the boundary the sum need not be positive; keep the part of the penalty that is.
     values, vectors = np.linalg.eigh(curvature / scale)
     return information + (vectors * np.maximum(values, 0.0)) @ vectors.T * scale
-
-
-def generalized_inverse(information: Array) -> tuple[Array, Array]:
-    """Invert in a way that ignores units; also return, as columns, what is not determined."""
-    scale = np.sqrt(np.maximum(np.diag(information), 0.0))
-    scale[scale == 0.0] = 1.0
-    scaled = information / outer(scale)
-    factor, failed = lapack.dpotrf(scaled)
-    if not failed:
-        # The usual case needs no eigenvalues: the two traces bound the condition number.
-        root = lapack.dtrtri(factor)[0]
-        if len(scaled) * (root**2).sum() < 1e12:
-            return root @ root.T / outer(scale), np.zeros((len(scaled), 0))
-    values, vectors = np.linalg.eigh(scaled)
-    kept = values > 1e-13 * values[-1]
-    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
-    return inverse / outer(scale), vectors[:, ~kept] / scale[:, None]
 
 
 def directions(space: Space, matrices: Array, fixed: Array) -> Array:
@@ -87,7 +47,14 @@ def directions(space: Space, matrices: Array, fixed: Array) -> Array:
     return np.hstack([basis, along[:, np.abs(along).any(axis=0)]])
 
 
-def sampling_covariance(problem: Problem, matrices: Array, penalty: Penalty | None) -> Array:
+def sampling_covariance(
+    problem: Problem, matrices: Array, penalty: Penalty | None
+) -> SamplingCovariance:
+    """Return the sampling covariance, in the form that suits the problem."""
+    return dense_covariance(problem, matrices, penalty)
+
+
+def dense_covariance(problem: Problem, matrices: Array, penalty: Penalty | None) -> Dense:
     """Return the covariance matrix of the elements: zero where fixed, vast where undetermined."""
     information = information_at(problem, matrices, penalty)
     if blocks := problem.blocks():
@@ -109,30 +76,4 @@ def sampling_covariance(problem: Problem, matrices: Array, penalty: Penalty | No
     if problem.fillable.any():
         follow = following(problem.fillable, matrices)
         covariance = follow @ covariance @ follow.T
-    return with_undetermined(covariance, matrices, basis @ loose)
-
-
-def delta_errors(function: Callable[[Array], Any], matrices: Array, covariance: Array) -> Any:
-    """Return the standard error of a function of the stack, by central differences.
-
-    The function takes several stacks, and returns its values along the dimension ``draw``. The
-    error is NaN where they change along a combination that the data do not determine. A
-    heritability can be known though the permanent and the residual variance are not.
-    """
-    variances = diagonal(matrices)
-    sizes = 1e-5 * pack(outer(np.sqrt(np.maximum(variances, 1e-4 * variances.sum(axis=0)))))
-    scales, free = _element_scales(matrices), np.diag(covariance) > 0.0
-    # Stepping along the principal axes of the covariance keeps a reduced rank, to first order.
-    values, vectors = np.linalg.eigh((covariance / outer(scales))[np.ix_(free, free)])
-    kept = values > 1e-15 * values.max(initial=0.0)
-    values, axes = values[kept], vectors.T[kept] @ np.diag(scales)[free]
-    lengths = np.linalg.norm(axes / sizes, axis=1)
-    steps = unpack(axes / lengths[:, None], matrices.shape[-1])
-    ahead, behind = (function(matrices + s * steps) for s in (1, -1))
-    changes = (0.5 * (ahead - behind)) ** 2
-    # A change as small as rounding means that the function is constant along that axis.
-    changes = changes.where(~(changes < (1e-14 * ahead) ** 2), 0.0)
-    parts = changes * xr.DataArray(values * lengths**2, dims="draw")
-    loose = xr.DataArray(values > np.sqrt(_VAST), dims="draw")
-    known, vast = (parts.where(own, 0.0).sum("draw", skipna=False) for own in (~loose, loose))
-    return np.sqrt(known).where(vast <= known)
+    return Dense.of(matrices, covariance, basis @ loose)

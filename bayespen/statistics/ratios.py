@@ -8,7 +8,6 @@ import xarray as xr
 from scipy import sparse
 
 from bayespen.arrays import Array, correlation, diagonal, unpack
-from bayespen.model.components import Components
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.variables import MATRIX, TRAIT
 
@@ -35,14 +34,6 @@ def ratio_jacobian(matrices: Array) -> sparse.csr_array:
     return sparse.csr_array(
         (np.append(by_variance, by_pair), (rows, columns)), shape=(size + len(i), count)
     )
-
-
-def ratio_errors(matrices: Array, covariance: Array, shape: Components) -> Array:
-    """Return the vector's standard errors, by the delta method."""
-    jacobian = ratio_jacobian(shape.summary(matrices))
-    if not shape.plain:
-        jacobian = jacobian @ sparse.csr_array(shape.tabulated(shape.summary).matrix)
-    return np.sqrt(np.maximum(jacobian.multiply(jacobian @ covariance).sum(axis=1), 0.0))
 
 
 def ratio_lists(labels: Labels, vector: Array) -> dict[str, Array]:

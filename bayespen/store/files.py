@@ -17,7 +17,7 @@ from bayespen.io import atomic_write
 from bayespen.io.source import PathLike
 from bayespen.model.specification import Dominance
 from bayespen.reml.result import Fit
-from bayespen.reml.standard_errors import is_determined
+from bayespen.reml.sampling_covariance import Dense
 from bayespen.statistics.variables import (
     EFFECTS,
     as_dataset,
@@ -98,10 +98,10 @@ def _format_for(result: Saved) -> int:
     model, settings = result.model, result.model._settings
     related = [model.relationship, *(term.relationship for term in settings.further)]
     twins = any(len(getattr(each, "_copies", ())) for each in related)
-    vast = not is_determined(result._covariance, result._matrices)
+    plain = isinstance(result._covariance, Dense) and result._covariance.determined
     if (
         twins
-        or vast
+        or not plain
         or result._parameters
         or result._structure.outside
         or settings.id is None

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from bayespen import penalties, tuning
 from bayespen.arrays import Array, outer, pack
@@ -38,7 +39,7 @@ from bayespen.penalties.hyperprior import PsiMixture
 from bayespen.relationship import GenomicRelationship, Pedigree, RelationshipMatrix
 from bayespen.reml.locations import Locations
 from bayespen.reml.result import Fit
-from bayespen.reml.standard_errors import with_undetermined
+from bayespen.reml.sampling_covariance import Dense, Factored, SamplingCovariance
 
 
 def pack_values(value: Any) -> xr.Dataset:
@@ -381,6 +382,28 @@ def _element_units(model: Model) -> Array:
     return outer(pack(model.design.units * np.ones((model.design.components.order,) * 2)))
 
 
+def _covariance_values(covariance: SamplingCovariance, model: Model) -> dict[str, Any]:
+    """Return a dense covariance as it is reported, and the other forms in standard units."""
+    if isinstance(covariance, Dense):
+        return _saved("covariance", covariance.matrix, _element_units(model))
+    assert isinstance(covariance, Factored)
+    jacobian = [getattr(covariance.jacobian, name) for name in ("data", "indices", "indptr")]
+    parts = {"jacobian": jacobian, "inverse": covariance.inverse, "loose": covariance.loose}
+    return {"factored": parts}
+
+
+def _covariance_from(values: dict[str, Any], model: Model, matrices: Array) -> SamplingCovariance:
+    if parts := values.get("factored"):
+        shape = len(pack(matrices)), len(parts["inverse"])
+        jacobian = sparse.csr_array(tuple(parts["jacobian"]), shape)
+        return Factored(matrices, jacobian, parts["inverse"], parts["loose"])
+    covariance = _loaded(values, "covariance", _element_units(model))
+    # Up to 0.3.0, NaN marked each element that the data do not determine.
+    loose = np.isnan(np.diag(covariance))
+    covariance = np.where(loose | loose[:, None], 0.0, covariance)
+    return Dense.of(matrices, covariance, np.eye(len(loose))[:, loose])
+
+
 def _penalty_values(penalty: Penalty) -> dict[str, Any]:
     if isinstance(penalty, _Undefined):
         return penalty.saved
@@ -478,7 +501,7 @@ def fit_values(fit: Fit) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in _PLAIN},
         "notes": fit.notes,
         **_saved("matrices", fit._matrices, fit.model.design.units),
-        **_saved("covariance", fit._covariance, _element_units(fit.model)),
+        **_covariance_values(fit._covariance, fit.model),
         **_structure_values(fit._structure),
         "correlation_parameters": fit._parameters,
         "prior_share": fit._prior_share,
@@ -494,11 +517,6 @@ def fit_from(values: dict[str, Any], model: Model | None = None) -> Fit:
     model = model or model_from(values["model"])
     matrices = _loaded(values, "matrices", model.design.units)
     matrices.flags.writeable = False
-    covariance = _loaded(values, "covariance", _element_units(model))
-    # Up to 0.3.0, NaN marked each element that the data do not determine.
-    loose = np.isnan(np.diag(covariance))
-    covariance = np.where(loose | loose[:, None], 0.0, covariance)
-    covariance = with_undetermined(covariance, matrices, np.eye(len(loose))[:, loose])
     parameters = values.get("correlation_parameters", {})
     return Fit(
         **{name: values[name] for name in _PLAIN},
@@ -506,7 +524,7 @@ def fit_from(values: dict[str, Any], model: Model | None = None) -> Fit:
         model=model,
         penalty=values["penalty"] and _penalty_from(values["penalty"], model),
         _matrices=matrices,
-        _covariance=covariance,
+        _covariance=_covariance_from(values, model, matrices),
         _prior_share=values.get("prior_share"),
         _located=Locations(**values["locations"]) if values.get("locations") else None,
         _structure=_structure_from(values, model),

@@ -21,7 +21,7 @@ from bayespen.memory import require
 from bayespen.model.design import Design
 from bayespen.optimizer.space import Factors
 from bayespen.reml.result import Fit
-from bayespen.reml.standard_errors import directions, is_determined
+from bayespen.reml.standard_errors import directions
 from bayespen.uncertainty.refitting import as_draws, check_fit, problem_of
 
 # Draws are made this many at a time, so that the work stays in the processor's cache.
@@ -62,7 +62,7 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
     check_fit(fit)
     check_count("draws", draws, 2)
     seed = settle_seed(seed)
-    if not is_determined(fit._covariance, fit._matrices):
+    if not fit._covariance.determined:
         raise InputError(
             "The data do not determine every covariance separately, so the estimates have no "
             "asymptotic distribution. Drop a random term, or hold covariances at zero."
@@ -73,7 +73,7 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
     space, estimates, fixed, names = problem.space, fit._matrices, problem.fixed, fit.model.terms
     scale = outer(np.sqrt(diagonal(estimates.sum(axis=0))))
     units = pack(np.broadcast_to(scale, estimates.shape))
-    root = square_root(fit._covariance / outer(units))
+    root = square_root(fit._covariance.among(np.ones(len(units), bool)) / outer(units))
     if split := problem.blocks():
         # A structure's blocks are drawn, such as ΓΓ' and Ψ, so that each draw has the structure.
         space, estimates, fixed = split.space, split.of(estimates), fixed[split.owners]

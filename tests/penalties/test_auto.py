@@ -17,7 +17,7 @@ from bayespen.comparison.methods_text import methods_text
 from bayespen.kernels.factors import value_and_gradient
 from bayespen.penalties.auto import AutoMeasure
 from bayespen.statistics.labels import Labels
-from bayespen.statistics.ratios import ratio_errors, ratio_jacobian, ratios
+from bayespen.statistics.ratios import ratio_jacobian, ratios
 from tests.bayes import priors
 from tests.penalties.formulas import auto, correlation
 from tests.samples import covariance, half_sib_model, half_sibs, mixture, quietly, random_model
@@ -195,7 +195,7 @@ def test_the_slopes_and_errors_of_the_ratios(further):
         ratio_jacobian(point(0)).toarray(), differences(ratios, point(0)).T, atol=1e-7
     )
     fit = bp.fit(further, "auto")
-    found = ratio_errors(fit._matrices, fit._covariance, fit._labels.components)
+    found = fit._covariance.ratio_errors(fit._labels.components)
     np.testing.assert_allclose(found[:3], fit.errors["heritability"], rtol=1e-4)
     assert found[4] == pytest.approx(fit.errors["genetic_correlation"].data[2, 0], rel=1e-4)
 

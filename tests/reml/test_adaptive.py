@@ -17,7 +17,7 @@ def test_it_goes_a_quarter_of_the_way_to_the_inverse_of_the_mean_inverse():
     model = half_sib_model(half_sibs(0, GENETIC, RESIDUAL, sires=1500))
     mode, fit = bp.fit(model, "auto", psi=4.0), bp.adaptive(model)
     # Points at ±√n along each principal axis have the mode's mean and covariance exactly.
-    axes = np.sqrt(6) * np.linalg.cholesky(mode._covariance).T
+    axes = np.sqrt(6) * np.linalg.cholesky(mode._covariance.matrix).T
     points = unpack(pack(mode._matrices) + np.vstack([axes, -axes]), 2)
     best = np.linalg.inv(np.linalg.inv(points[:, 0]).mean(axis=0))
     step, whole = fit._matrices - mode._matrices, best - mode._matrices[0]

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 import bayespen as bp
 from bayespen.arrays import pack, pack_gradient, unpack
 from bayespen.likelihood import engine_for
+from bayespen.reml.sampling_covariance import Dense
 from bayespen.statistics.factors import decompose
 from tests.samples import half_sib_model, half_sibs, mixture, quietly
 
@@ -99,7 +100,7 @@ def test_errors_of_the_ratios_agree_with_asymptotic_draws(model):
     small = bp.Fit(
         **{
             **{k: v for k, v in vars(fit).items() if k in bp.Fit.__annotations__},
-            "_covariance": 1e-4 * fit._covariance,
+            "_covariance": Dense(fit._matrices, 1e-4 * fit._covariance.matrix),
         }
     )
     draws = quietly(bp.sample_asymptotic, small, 4000, seed=1)
