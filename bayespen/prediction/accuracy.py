@@ -12,8 +12,8 @@ from bayespen.checks import settle_seed
 from bayespen.errors import ConvergenceWarning, InputError, unknown
 from bayespen.model import Design, Model
 from bayespen.model.design import ABSENT
-from bayespen.prediction.blup import Predictor, own_variances
-from bayespen.prediction.conditions import Conditions, Point
+from bayespen.prediction.blup import own_variances
+from bayespen.prediction.conditions import Conditions, Point, predictor_for
 from bayespen.reml.result import Fit
 from bayespen.statistics.variables import TRAIT
 from bayespen.tuning.folds import assign_folds
@@ -51,7 +51,7 @@ def _as_normal(model: Model, matrices: Array) -> tuple[Design, Array]:
 def _adjusted_means(fit: Fit) -> tuple[Array, Array]:
     """Return each individual's mean record less fixed effects, and that mean's heritability."""
     design, matrices = _as_normal(fit.model, fit._matrices)
-    predictor = Predictor(fit.model, design)
+    predictor = predictor_for(fit.model, design)
     known = np.zeros(design.y.shape) if design.error_variances is None else design.error_variances
     each, count = diagonal(design.components.each(matrices)), len(design.terms)
     variances = np.vstack([each[:count], each[count:].sum(axis=0)])

@@ -6,7 +6,8 @@ with known error variances.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,14 +16,44 @@ from bayespen.aliases import Matrix
 from bayespen.arrays import Array, diagonal
 from bayespen.errors import InputError, some
 from bayespen.likelihood.choice import linearized
-from bayespen.likelihood.mixed import Solution
 from bayespen.model import Design, Model
 from bayespen.model.design import ABSENT
 from bayespen.prediction.blup import Predictor
+from bayespen.prediction.canonical import CanonicalPredictor
+from bayespen.prediction.equations import EquationPredictor
 from bayespen.reml.result import Fit
 from bayespen.statistics.labels import stack_of
 from bayespen.statistics.variables import SAMPLE, Source, as_dataset
 from bayespen.uncertainty.subsample import latent_draws, spaced, subsample
+
+# Equations that take fewer operations than this are solved before any other way is laid out.
+_QUICK = 1e9
+
+
+def _operations(design: Design) -> float:
+    """Return roughly what the mixed-model equations of one term cost, in blocks of q × q."""
+    term, (records, q), border = design.terms[0], design.y.shape, float(design.x.shape[1])
+    used, levels = len(np.unique(term.codes)), len(term.levels)
+    if term.relationship._sparse:
+        return q**3 * (100.0 * levels + border**3)
+    # The dense solver treats the individuals with unusual records as it does the fixed effects.
+    alike = records == used and not np.ptp(design.weights)
+    border += np.isnan(design.y).any(axis=1).sum() if alike else used
+    return 10.0 * used**3 + 2.0 * used * q**2 * (border * (used + border * q) + levels)
+
+
+def predictor_for(model: Model, design: Design | None = None) -> Predictor:
+    """Return the predictor that takes the fewest operations.
+
+    Traits that are not normal are taken as normal. They need their latent values as ``y``, or
+    else the ``design`` of their pseudo-records.
+    """
+    design = replace(design or model.design, responses=())
+    if design.one_term and (operations := _operations(design)) > _QUICK:
+        predictor = CanonicalPredictor(design, model.fixed_columns)
+        if predictor.operations < operations:
+            return predictor
+    return EquationPredictor(design, model.fixed_columns)
 
 
 class Point(NamedTuple):
@@ -33,7 +64,7 @@ class Point(NamedTuple):
     """
 
     predictor: Predictor
-    solution: Solution
+    solution: Any
     matrices: Array
     y: Array
     latent: Array
@@ -42,7 +73,7 @@ class Point(NamedTuple):
     def linearized(cls, model: Model, matrices: Array) -> "Point":
         """Return the point of the pseudo-records for some matrices."""
         design, normal = model.design, linearized(model.design, matrices)
-        predictor, own = Predictor(model, normal.design), slice(model.n_records)
+        predictor, own = predictor_for(model, normal.design), slice(model.n_records)
         solution, y = predictor.solve(normal.matrices), normal.design.y
         # A pseudo-record's error has the mean D·Py, where D is its variance.
         assert normal.design.error_variances is not None
@@ -126,7 +157,7 @@ class Conditions(NamedTuple):
         if self.approximate:
             yield from (Point.linearized(model, self.matrices[at]) for at in places)
             return
-        predictor = Predictor(model)
+        predictor = predictor_for(model)
         for at in places:
             matrices, y = self.matrices[at], model.design.y
             if self.latent is not None:

@@ -11,14 +11,13 @@ for the fixed effects. A draw costs one solve of equations that are already fact
 
 import json
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from bayespen.arrays import Array, pooled
 from bayespen.checks import check_count, settle_seed
-from bayespen.likelihood.mixed import Solution
 from bayespen.memory import require
 from bayespen.model import Model
 from bayespen.model.drawing import draw_with_effects
@@ -29,7 +28,7 @@ from bayespen.statistics.variables import EFFECTS, SAMPLE, TRAIT, Source, parts_
 
 
 def draw_effects(
-    predictor: Predictor, solution: Solution, matrices: Array, y: Array, rng: np.random.Generator
+    predictor: Predictor, solution: Any, matrices: Array, y: Array, rng: np.random.Generator
 ) -> Effects:
     """Return one draw, given the records and the solution of the equations at some matrices."""
     simulated, true = draw_with_effects(predictor.design, matrices, rng)

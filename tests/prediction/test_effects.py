@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg
 
 import bayespen as bp
-from bayespen.prediction.blup import Predictor
+from bayespen.prediction.conditions import predictor_for
 from bayespen.prediction.draws import draw_effects
 from bayespen.statistics.labels import Labels
 from tests.samples import mixture, quietly, random_model, random_stack, with_errors
@@ -67,7 +67,7 @@ def test_draws_have_the_dense_mean_and_joint_covariance(name):
     model = MODELS[name]()
     point, predictor = (
         random_stack(model, 4) if model.design.terms else np.eye(2)[None],
-        Predictor(model),
+        predictor_for(model),
     )
     solution = predictor.solve(point)
 
