@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+# Beyond this many traits, printing and figures give summaries in place of whole matrices.
+MOST_TRAITS = 12
 _SIGNS = {"−": "-", "×": "x", "≤": "<=", "≥": ">=", "∞": "inf", "…": "...", "½": "1/2"}
 
 

@@ -1,6 +1,7 @@
 """The errors and warnings that bayespen raises."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -19,8 +20,30 @@ class ConvergenceWarning(BayespenWarning):
 
 def warn_of(notes: Iterable[str]) -> None:
     """Raise each note as a warning, attributed to the user's call of the calling function."""
-    for note in notes:
+    for note in joined(notes):
         warnings.warn(note, BayespenWarning, stacklevel=3)
+
+
+QUOTED = re.compile(r"(?<!\w)'[^']+'(?!\w)")
+# The most notes of one kind that are all shown.
+_ALIKE = 6
+
+
+def joined(notes: Iterable[str]) -> list[str]:
+    """Where many traits have a note of the same kind, keep the first, and name the other traits.
+
+    Such notes agree up to the first name that they quote, and in the three words after it.
+    """
+    kinds: dict[tuple[str, ...], list[str]] = {}
+    shown = {note: note for note in notes}
+    for note in filter(QUOTED.search, shown):
+        before, after = QUOTED.split(note, maxsplit=1)
+        kinds.setdefault((before, *re.findall("[a-z]+", after)[:3]), []).append(note)
+    for first, *others in kinds.values():
+        if len(others) >= _ALIKE:
+            names = dict.fromkeys(QUOTED.findall(shown.pop(note))[0] for note in others)
+            shown[first] += f" There are notes like this one on {some(names)}."
+    return list(shown.values())
 
 
 def some(names: Iterable[object], most: int = 8) -> str:

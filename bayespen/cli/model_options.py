@@ -55,7 +55,9 @@ class ModelOptions:
     data: Annotated[Path, Argument(metavar="DATA", help="A table with a record in each row.")]
     traits: Annotated[
         list[str],
-        option("A,B", "The columns to analyse, by heading or number."),
+        option(
+            "A,B", "The columns to analyse: by heading, by number, or by a pattern such as 'wl*'."
+        ),
     ]
     id: Annotated[
         str | None, option("COLUMN", "The individual, sire or family. Without it: no genetic term.")
@@ -180,6 +182,8 @@ class ModelOptions:
 
     def arguments(self) -> dict[str, Any]:
         """Read any relationships, and return all that `Model` takes but the data."""
+        from bayespen.model.response_settings import AllBut
+
         stated = assignments("--term-traits", "TERM=A,B", self.term_traits)
         acts = {name: split_names([text]) for name, text in stated.items()}
         return {
@@ -199,25 +203,8 @@ class ModelOptions:
             "response": assignments("--response", "TRAIT=KIND", self.response),
             "link": assignments("--link", "TRAIT=logit", self.link),
             "error_variance": assignments("--error-variance", "TRAIT=COLUMN", self.error_variance),
-            "residual": self._residual(),
+            "residual": AllBut(split_names(self.no_residual)),
         }
-
-    def _residual(self) -> list[str] | bool:
-        """Return the traits that keep their residual."""
-        from bayespen.model.response_settings import hurdle_parts, traits_named
-        from bayespen.relationship.labels import fold
-
-        if not self.no_residual:
-            return True
-        kinds = assignments("--response", "TRAIT=KIND", self.response).items()
-        hurdles = [fold(name) for name, kind in kinds if fold(kind).startswith("hurdle")]
-        traits = [
-            trait
-            for name in split_names(self.traits)
-            for trait in (hurdle_parts(name) if fold(name) in hurdles else [name])
-        ]
-        lost = {t for name in split_names(self.no_residual) for t in traits_named(name, traits)}
-        return [trait for trait in traits if trait not in lost]
 
     def _random(self, acts: dict[str, list[str]]) -> list[Any]:
         stated = [[name, name, ""] for name in split_names(self.random)]
@@ -302,4 +289,4 @@ class ModelOptions:
         default = formulas.pop("", None)
         if not formulas:
             return default
-        return {**dict.fromkeys(split_names(self.traits), default or "1"), **formulas}
+        return {"*": default or "1", **formulas}

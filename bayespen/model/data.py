@@ -20,7 +20,9 @@ from bayespen.model.alarms import (
 )
 from bayespen.model.columns import as_factor, as_numbers, check_date_levels, is_covariate
 from bayespen.model.notes import Notes, Rows
+from bayespen.model.patterns import without_patterns
 from bayespen.model.response_data import read_traits
+from bayespen.model.response_settings import AllBut
 from bayespen.model.responses import FAMILIES, Censored, Sized
 from bayespen.model.specification import Settings, listed, resolve, with_columns
 from bayespen.relationship.labels import ALMOST_ALIKE, fold, look_alikes
@@ -35,6 +37,7 @@ def load(data: Any, given: dict[str, Any], notes: Notes) -> tuple[pd.DataFrame, 
     index = data.index.name
     if index is not None and fold(index) not in map(fold, frame.columns):
         frame[str(index)] = data.index
+    given = without_patterns(given, list(frame.columns), "the data", notes)
     refuse_levels_as_traits(given["traits"], list(frame.columns), lambda i: frame.iloc[:, i])
     settings = resolve(list(frame.columns), "the data", **given)
     return frame, settings, Rows(np.arange(1, len(frame) + 1), frame.get(settings.id), False)
@@ -50,6 +53,7 @@ def _from_file(
     else:
         cells = read_cells(path)
     try:
+        given = without_patterns(given, cells.names, str(path), notes)
         settings = _resolved(cells, str(path), given)
         formulas = settings.all_formulas
         bare = {name for formula in formulas for name in formula.bare}
@@ -156,9 +160,9 @@ def by_heading(given: dict[str, Any], cells: Cells, notes: Notes) -> dict[str, A
         return {heading(trait): change(value) for trait, value in stated.items()}
 
     def traits(stated: Any) -> Any:
-        return (
-            list(map(heading, listed(stated))) if isinstance(stated, str | list | tuple) else stated
-        )
+        if not isinstance(stated, str | list | tuple):
+            return stated
+        return (AllBut if isinstance(stated, AllBut) else list)(map(heading, listed(stated)))
 
     def formula(text: Any) -> Any:
         if not isinstance(text, str | int):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayespen.arrays import Array
-from bayespen.display import Section, count
-from bayespen.errors import some
+from bayespen.display import MOST_TRAITS, Section, count, number
+from bayespen.errors import joined, some
 from bayespen.model.columns import looks_like_code
 from bayespen.model.design import Design
 from bayespen.model.notes import Notes
@@ -196,10 +196,22 @@ def sections(description: dict[str, Any]) -> list[Section]:
     ]
     parts = [
         Section(f"Model of {count(len(traits), 'trait')}", lines),
-        Section("Traits", traits),
+        *([Section("Traits", traits)] if len(traits) <= MOST_TRAITS else _many_traits(traits)),
         Section("Columns", pd.DataFrame(columns, columns=["column", "used as", "values"])),
     ]
-    return parts + [Section("Notes", description["notes"])] * bool(description["notes"])
+    return parts + [Section("Notes", joined(description["notes"]))] * bool(description["notes"])
+
+
+def _many_traits(traits: pd.DataFrame) -> list[Section]:
+    """Show the first traits and the last, and the extremes of all."""
+    lines = []
+    for name in ("records", "SD"):
+        own = traits[name]
+        ends = [f"{number(own[trait])} ({trait})" for trait in (own.idxmin(), own.idxmax())]
+        lines += [f"{name} from {ends[0]} to {ends[1]}"] * bool(own.nunique() > 1)
+    lines.append("to_dict(), --json and --out have every trait and every note.")
+    shown = traits.iloc[[*range(5), -1]]
+    return [Section("The first traits, and the last", shown), Section("All traits", lines)]
 
 
 def _kind(records: pd.DataFrame, settings: Settings, name: str) -> str:

@@ -219,6 +219,7 @@ class Span:
         )
         self._block, self._rest = x[:, block], x[:, ~block]
         self._cross = gram[:, ~block].tocsr()[block]
+        self._transposed = self._block.T, self._rest.T, self._cross.T
         schur = gram[:, ~block].tocsr()[~block] - self._cross.T @ self._cross
         values, vectors = np.linalg.eigh(schur.toarray())
         doubtful = values < _DOUBTFUL
@@ -234,10 +235,11 @@ class Span:
 
     def residuals(self, values: Array) -> Array:
         """Return what is left of each column of ``values`` after least squares."""
+        block, others, cross = self._transposed
         # The second pass removes the rounding error of the first.
         for _ in range(2):
-            absorbed = self._block.T @ values
-            rest = self._root @ (self._root.T @ (self._rest.T @ values - self._cross.T @ absorbed))
+            absorbed = block @ values
+            rest = self._root @ (self._root.T @ (others @ values - cross @ absorbed))
             values = values - self._block @ (absorbed - self._cross @ rest)
             if len(rest):
                 values -= self._rest @ rest

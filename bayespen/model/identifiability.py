@@ -7,7 +7,7 @@ multiplied by the same random vector: the products have the same dependencies.
 """
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 
 import numpy as np
 
@@ -39,9 +39,10 @@ def check_identifiable(
                 f"There are too few records of {whom}: {len(rows):,}, for "
                 f"{count(int(span.independent.sum()), 'fixed effect')}."
             )
-        for t, values in zip(members, design.y.T[members].take(rows, axis=1), strict=True):
-            if (span.residuals(values[:, None]) ** 2).mean() < _ZERO**2 * values.var():
-                raise InputError(f"The fixed effects explain trait {traits[t]!r} completely.")
+        y = design.y[np.ix_(rows, members)]
+        explained = (span.residuals(y) ** 2).mean(axis=0) < _ZERO**2 * y.var(axis=0)
+        for t in compress(members, explained):
+            raise InputError(f"The fixed effects explain trait {traits[t]!r} completely.")
 
         # Traits with the same records can still differ in their terms.
         shape = design.components

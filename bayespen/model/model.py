@@ -68,7 +68,8 @@ class Model(Frozen):
         A DataFrame or the path of a table, with a record in each row. If ``traits`` and ``id`` are
         numbers, they count the columns of a file from 1, and it needs no headings.
     traits
-        The columns to analyse. Any of their cells may be missing.
+        The columns to analyse. Any of their cells may be missing. A name that no column has can
+        be a pattern, such as ``"wl*"``; so can those in the other arguments that name traits.
     id
         The column with the individual, or with the sire or family. With None the model has no
         genetic term, and so no heritability.

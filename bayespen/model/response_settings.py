@@ -38,6 +38,10 @@ _ELSEWHERE = {
 }
 
 
+class AllBut(list[Any]):
+    """The traits without a residual, as ``--no-residual`` lists them, in place of the others."""
+
+
 def hurdle_parts(name: object) -> tuple[str, str]:
     """Return the names of the two traits of a hurdle."""
     return f"{name}[any]", f"{name}[count]"
@@ -45,6 +49,8 @@ def hurdle_parts(name: object) -> tuple[str, str]:
 
 def traits_named(name: object, traits: Sequence[str]) -> tuple[str, ...]:
     """Return the trait that a name means, or both traits of a hurdle."""
+    if isinstance(name, str) and name in traits:
+        return (name,)
     known, parts = set(map(fold, traits)), hurdle_parts(name)
     whole = fold(name) not in known and set(map(fold, parts)) <= known
     return tuple(find_column(own, traits, "the traits") for own in (parts if whole else [name]))
@@ -199,9 +205,9 @@ def without_residual(
     error_variances: dict[str, str],
 ) -> tuple[str, ...]:
     """Return the traits that lose their residual, given those that keep it: all, none or some."""
-    if isinstance(kept, bool):
-        kept = list(traits) if kept else []
-    keep = {trait for name in kept for trait in traits_named(name, traits)}
+    named = (traits if kept else ()) if isinstance(kept, bool) else kept
+    keep = {trait for name in named for trait in traits_named(name, traits)}
+    keep = set(traits) - keep if isinstance(kept, AllBut) else keep
     # Under a probit link, only the count of a hurdle has a residual to lose.
     keep |= {a for a, b in hurdles.values() if responses[a].liability and b not in keep}
     lost = tuple(trait for trait in traits if trait not in keep)

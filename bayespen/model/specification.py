@@ -437,7 +437,7 @@ def resolve(columns: list[str], where: str, **given: Any) -> Settings:
     features = {"permanent": permanent, "regression": regression, "residual_by": by}
     check_names([term.name for term in further], maternal=dams, **features)
     texts = _formula_texts(given["fixed"], traits)
-    formulas = {trait: parse(texts.get(trait, "1"), columns, where) for trait in traits}
+    formulas = _parsed({trait: texts.get(trait, "1") for trait in traits}, columns, where)
     shared = None if given["shared"] is None else parse(given["shared"], columns, where, "shared")
     for trait, formula in formulas.items():
         own = {trait, *(name for name, pair in hurdles.items() if trait in pair)}
@@ -446,7 +446,8 @@ def resolve(columns: list[str], where: str, **given: Any) -> Settings:
     responses = stated_responses(given["response"], given["link"], traits, hurdles, columns, where)
     known = stated_error_variances(given["error_variance"], traits, responses, columns, where)
     kept = given["residual"]
-    kept = bool(kept) if isinstance(kept, Integral | np.bool_) else kept is None or listed(kept)
+    if not isinstance(kept, list):
+        kept = bool(kept) if isinstance(kept, Integral | np.bool_) else kept is None or listed(kept)
     bare = without_residual(kept, traits, hurdles, responses, known)
     if bare and (by or (weights and bare == traits)):
         raise InputError(
@@ -499,6 +500,13 @@ def _optional(kind: str, name: Any, columns: list[str], where: str) -> str | Non
     if not isinstance(name, str | int):
         raise InputError(f"{kind} must be the name of a column.")
     return find_column(name, columns, where)
+
+
+def _parsed(texts: dict[str, Any], columns: list[str], where: str) -> dict[str, Formula]:
+    """Parse each distinct formula once, as hundreds of traits may have the same."""
+    distinct = {repr(text): text for text in texts.values()}
+    found = {key: parse(text, columns, where) for key, text in distinct.items()}
+    return {trait: found[repr(text)] for trait, text in texts.items()}
 
 
 def _formula_texts(fixed: Any, traits: tuple[str, ...]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ The ID 2793 matches "2793" and "2793.0", but not "02793". The column "Birth_Weig
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,12 @@ def near_miss(labels: pd.Index, strangers: pd.Index) -> tuple[str, str] | None:
 
 def fold(name: object) -> str:
     """Reduce a column name to what survives a change of case, accents, spaces and underscores."""
-    letters = unicodedata.normalize("NFKD", str(name)).casefold()
+    return _folded(str(name))
+
+
+@lru_cache(maxsize=1 << 14)
+def _folded(name: str) -> str:
+    letters = unicodedata.normalize("NFKD", name).casefold()
     return re.sub(r"[\s_.\u0300-\u036f]", "", letters)
 
 
@@ -95,6 +101,8 @@ def look_alikes(labels: pd.Index) -> list[str]:
 def find_column(name: object, columns: Iterable[Any], where: str) -> Any:
     """Return the one column that ``name`` means, however it is capitalized or spaced."""
     columns = list(columns)
+    if isinstance(name, str) and columns.count(name) == 1:
+        return name
     found = [column for column in columns if str(column) == str(name)]
     found = found or [column for column in columns if fold(column) == fold(name)]
     if not found:

@@ -23,6 +23,7 @@ from bayespen.likelihood.spectral import SpectralEngine
 from bayespen.likelihood.stacked import with_records, with_values
 from bayespen.model import Model
 from bayespen.model.components import Components
+from bayespen.model.patterns import expanded
 from bayespen.model.specification import listed
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import Structure
@@ -59,7 +60,8 @@ class Hypothesis(NamedTuple):
         if traits is not None:
             if rank is not None:
                 raise InputError("Test some traits or a rank, not both.")
-            chosen = [find_column(name, model.traits, "the traits") for name in listed(traits)]
+            named = expanded(listed(traits), model.traits)
+            chosen = [find_column(name, model.traits, "the traits") for name in named]
             if not chosen:
                 raise InputError("Name at least one trait to test, or leave traits out for all.")
             if idle := [name for name in chosen if name not in names[rows]]:

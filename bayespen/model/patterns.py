@@ -1,0 +1,118 @@
+"""Patterns that stand for many traits, as ``wl*`` does for the bands wl400, wl402 and so on.
+
+They are the shell's: ``*`` is any text, ``?`` one character, and ``[1-3]`` one of those listed. A
+name is read as a pattern only if no column has that very name.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+from bayespen.errors import InputError, some, unknown
+from bayespen.io.tables.cells import ROW_NAMES
+from bayespen.model.fixed import parse
+from bayespen.model.notes import Notes
+from bayespen.model.response_settings import AllBut
+from bayespen.model.specification import Dominance, listed
+from bayespen.relationship.labels import fold
+
+# The brackets of a hurdle's two traits are a part of their names.
+_WILDCARD = re.compile(r"[*?]|\[(?!(?:any|count)\]$).+\]")
+
+
+def _is_pattern(name: object, names: Iterable[Any]) -> bool:
+    wild = isinstance(name, str) and _WILDCARD.search(name)
+    return bool(wild) and fold(name) not in map(fold, names)
+
+
+def _matches(pattern: str, names: Sequence[Any]) -> list[Any]:
+    """Return the names that fit, in their order. Letter case counts unless none would."""
+    found = [name for name in names if fnmatchcase(str(name), pattern)]
+    return found or [n for n in names if fnmatchcase(str(n).casefold(), pattern.casefold())]
+
+
+def expanded(given: Iterable[Any], names: Sequence[Any]) -> list[Any]:
+    """Replace each pattern by those of its matches that are not listed already.
+
+    One that matches nothing stays, for the caller to refuse like any unknown name.
+    """
+    own = [(name, _matches(name, names) if _is_pattern(name, names) else []) for name in given]
+    taken, found = {fold(name) for name, matches in own if not matches}, []
+    listed_before: set[Any] = set()
+    for name, matches in own:
+        new = [each for each in matches if fold(each) not in taken and each not in listed_before]
+        found += dict.fromkeys(new) if matches else [name]
+        listed_before.update(new)
+    return found
+
+
+def _other_uses(given: dict[str, Any], columns: list[str], where: str) -> set[str]:
+    """Return the folded names of the columns that a model uses, other than as traits."""
+
+    def values(stated: Any) -> list[Any]:
+        return list(stated.values()) if isinstance(stated, Mapping) else [stated]
+
+    names = [ROW_NAMES, *(given[key] for key in ("id", "weights", "residual_by", "individual"))]
+    for item in [*given["random"], *listed(given["regression"])]:
+        if not isinstance(item, Dominance):
+            text = str(getattr(item, "column", None) or getattr(item, "name", item))
+            names += [text, *text.split(":")]
+    for kind in values(given["response"]):
+        names += [getattr(kind, "column", None), isinstance(kind, str) and kind.partition(":")[2]]
+    for text in (*values(given["fixed"]), given["shared"]):
+        names += parse(text, columns, where).columns if isinstance(text, str) else ()
+    return {fold(name) for name in (*names, *values(given["error_variance"])) if name}
+
+
+def without_patterns(
+    given: dict[str, Any], columns: list[str], where: str, notes: Notes
+) -> dict[str, Any]:
+    """Return the arguments of a model with names in place of patterns.
+
+    Patterns in ``traits`` are matched to the columns, and all others to the traits. In a dict by
+    trait, a name overrides a pattern, and a later pattern an earlier one.
+    """
+    traits = given["traits"]
+    if patterns := [name for name in traits if _is_pattern(name, columns)]:
+        used = _other_uses(given, columns, where)
+        for pattern in patterns:
+            if not (matches := _matches(pattern, columns)):
+                raise unknown("column", pattern, columns, f"{where}, by name or as a pattern")
+            others = [name for name in matches if fold(name) in used]
+            if others == matches:
+                raise InputError(
+                    f"The pattern {pattern!r} matches only columns with another use in the model: "
+                    f"{some(others)}."
+                )
+            if others:
+                notes.add(
+                    f"The pattern {pattern!r} also matches {some(others)}, which the model does "
+                    "not take as traits, as they have another use."
+                )
+        traits = [n for n in expanded(traits, columns) if n in traits or fold(n) not in used]
+
+    def chosen(stated: Any) -> Any:
+        if not isinstance(stated, str | list | tuple):
+            return stated
+        return (AllBut if isinstance(stated, AllBut) else list)(expanded(listed(stated), traits))
+
+    def by_trait(stated: Any) -> Any:
+        if not isinstance(stated, Mapping):
+            return stated
+        named = {key: value for key, value in stated.items() if not _is_pattern(key, traits)}
+        taken = set(map(fold, named))
+        each = ((t, stated[key]) for key in stated if key not in named for t in chosen(key))
+        return {trait: value for trait, value in each if fold(trait) not in taken} | named
+
+    def term(item: Any) -> Any:
+        return replace(item, traits=chosen(item.traits)) if getattr(item, "traits", None) else item
+
+    return {
+        **given,
+        "traits": traits,
+        "random": list(map(term, given["random"])),
+        **{key: chosen(given[key]) for key in ("permanent", "residual")},
+        **{key: by_trait(given[key]) for key in ("fixed", "response", "link", "error_variance")},
+    }
