@@ -104,11 +104,14 @@ class SearchOptions:
 
     def chosen(self) -> dict[str, Any]:
         """Return the arguments that `bayespen.fit` takes."""
-        from bayespen.store.files import read_covariances
+        given: dict[str, Any] = {}
+        if self.start is not None:
+            from bayespen.store.files import read_covariances
 
-        start = self.start and read_covariances(self.start).matrices
-        given = {"start": start, "max_iterations": self.max_iterations}
-        return {name: value for name, value in given.items() if value is not None}
+            given["start"] = read_covariances(self.start).matrices
+        if self.max_iterations is not None:
+            given["max_iterations"] = self.max_iterations
+        return given
 
 
 @dataclass(frozen=True)

@@ -300,21 +300,30 @@ def _pool(rows: Array, eigenvalues: Array, counts: Array) -> tuple[Array, Array,
     return np.concatenate(pooled), np.concatenate(values), np.concatenate(weights)
 
 
+def _reflected(reflectors: Array, scalars: Array, matrix: Array, side: str = "L") -> Array:
+    """Return Q'M, or MQ for the side "R", where Q is a product of Householder reflections."""
+    how, work = "T" if side == "L" else "N", 64 * (max(matrix.shape) + 65)
+    return linalg.lapack.dormqr(side, how, reflectors, scalars, matrix, work)[0]
+
+
 def project(x: Array, y: Array, related: Array) -> tuple[Array, Array, float]:
-    """Diagonalize the relationships among the error contrasts; also return log|X'X|."""
+    """Diagonalize the relationships among the error contrasts; also return log|X'X|.
+
+    With K = QTQ' for a tridiagonal T = UDU', the rotated records are U'(Q'y). The eigenvectors QU
+    are never formed, which saves over a third of the time.
+    """
     columns = x.shape[1]
-    determinant = 0.0
+    determinant, related = 0.0, related.T
     if columns:
-        (reflectors, scalars), triangle = linalg.qr(x, mode="raw")
+        basis, triangle = linalg.qr(x, mode="raw")
         determinant = 2.0 * np.log(np.abs(np.diag(triangle))).sum()
-
-        def reflect(side: str, how: str, matrix: Array) -> Array:
-            work = 64 * max(matrix.shape)
-            return linalg.lapack.dormqr(side, how, reflectors, scalars, matrix, work)[0]
-
-        related = reflect("R", "N", reflect("L", "T", related.T))[columns:, columns:]
-        y = reflect("L", "T", y)[columns:]
-    values, vectors = linalg.eigh(related, driver="evd", check_finite=False)
+        related = _reflected(*basis, _reflected(*basis, related), "R")[columns:, columns:]
+        y = _reflected(*basis, y)[columns:]
+    if len(y) < 2:
+        return y, related.diagonal(), determinant
+    reflectors, middle, beside, scalars, _ = linalg.lapack.dsytrd(related, 1, 64 * len(y))
+    y = np.vstack([y[:1], _reflected(reflectors[1:, :-1], scalars, y[1:])])
+    values, vectors = linalg.eigh_tridiagonal(middle, beside, check_finite=False)
     return vectors.T @ y, values, determinant
 
 

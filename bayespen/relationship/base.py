@@ -13,10 +13,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import scipy  # Its larger parts load on first use, which keeps them out of most commands.
 from scipy import sparse
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.linalg import splu
-from scipy.spatial.distance import squareform
 
 from bayespen.arrays import Array, square_root
 from bayespen.errors import InputError
@@ -175,8 +174,11 @@ class Relationship(ABC):
         squares = np.diag(related) + np.diag(related)[:, None] - 2.0 * related
         # Markers give many equal distances, whose order must not be left to rounding.
         squares = np.round(squares / squares.max(), 9)
-        tree = linkage(squareform(np.sqrt(np.maximum(squares, 0.0)), checks=False), "ward")
-        return fcluster(tree, _CLUSTERS_PER_FOLD * folds, "maxclust")[codes]
+        tree = scipy.cluster.hierarchy.linkage(
+            scipy.spatial.distance.squareform(np.sqrt(np.maximum(squares, 0.0)), checks=False),
+            "ward",
+        )
+        return scipy.cluster.hierarchy.fcluster(tree, _CLUSTERS_PER_FOLD * folds, "maxclust")[codes]
 
     def _dams(self) -> Array:
         """Return the position of each level's dam, or −1."""

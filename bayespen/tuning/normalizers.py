@@ -15,8 +15,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.optimize import minimize
+import scipy  # Its larger parts load on first use, which keeps them out of most commands.
 from scipy.special import betainc, betaln, expit, log_expit, multigammaln, softmax
 
 from bayespen.arrays import Array, pooled
@@ -329,7 +328,9 @@ def _started(density: LogDensity, points: Array, search: bool) -> _Cloud | None:
 
     if search:
         bounds = [(-0.5 * _FAR, 0.5 * _FAR)] * points.shape[1]
-        mode = minimize(lowered, points[0], jac=True, method="L-BFGS-B", bounds=bounds).x
+        mode = scipy.optimize.minimize(
+            lowered, points[0], jac=True, method="L-BFGS-B", bounds=bounds
+        ).x
         if np.abs(mode).max() >= 0.5 * _FAR:
             return None
         points = mode + 0.1 * points
@@ -409,7 +410,9 @@ def _along(
     psis, means, errors = np.transpose(found)
     # A constant in 𝒫 grows with ψ and would swamp the spline, so that part is integrated exactly.
     constant = means[-1] / psis[-1]
-    spline = CubicSpline(np.log(psis), means - constant * psis, extrapolate=False).antiderivative()
+    spline = scipy.interpolate.CubicSpline(
+        np.log(psis), means - constant * psis, extrapolate=False
+    ).antiderivative()
     inside = (psis[0] <= GRID) & (psis[-1] >= GRID)
     logs = spline(np.clip(np.log(GRID), *spline.x[[0, -1]])) + constant * GRID
     error = max(float(np.log(ratio) * np.linalg.norm(errors)), 1e-12)
