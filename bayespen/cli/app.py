@@ -124,7 +124,7 @@ def compare(
 
     The MAP is the penalized estimate, and the posterior has the same penalty as its prior. The
     default is auto; --psi or --tuning alone means correlation-both. Each fit is printed and saved
-    as soon as it ends.
+    as soon as it ends. With more than 60 traits there is a posterior only if --draws is given.
     """
     check_folder(run)
     results: dict[str, Any] = {}
@@ -141,6 +141,10 @@ def compare(
     deliver(run, model, results, comparison, [comparison], by_name=True)
 
 
+# Beyond this many traits, `compare` does not start a posterior unasked.
+_MOST_SAMPLED = 60
+
+
 def three_ways(
     model: Any,
     sampler: SamplerOptions,
@@ -153,7 +157,16 @@ def three_ways(
     from bayespen.bayes.settings import SamplerSettings
     from bayespen.reml.notes import CURE
 
-    SamplerSettings.checked(**asdict(sampler), seed=seed, progress=True).require_room(model)
+    settings = SamplerSettings.checked(**asdict(sampler), seed=seed, progress=True)
+    sampled = len(model.traits) <= _MOST_SAMPLED or sampler.draws is not None
+    if sampled:
+        settings.require_room(model)
+    else:
+        say(
+            f"The posterior of {len(model.traits):,} traits would take too long, so only REML and "
+            f"the MAP are compared. For a posterior, choose up to {_MOST_SAMPLED} traits, or give "
+            "--draws to have it sampled all the same."
+        )
     search = (searching or SearchOptions()).chosen()
     say("Fitting by REML.")
     reml = bp.fit(model, structure=structure, **search)
@@ -161,7 +174,8 @@ def three_ways(
     say("Fitting with the penalty.")
     mode = bp.fit(model, **request, structure=structure, **search)
     yield "map", mode
-    yield "posterior", draw(model, sampler, seed, penalty=mode.penalty, structure=structure)
+    if sampled:
+        yield "posterior", draw(model, sampler, seed, penalty=mode.penalty, structure=structure)
 
 
 _BEFORE = """\

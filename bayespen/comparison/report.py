@@ -16,7 +16,7 @@ from bayespen.comparison.provenance import check_source
 from bayespen.comparison.psi_evidence import has_hyperprior, psi_evidence, recorded_penalty
 from bayespen.comparison.sensitivity_result import Sensitivity, study_chapter
 from bayespen.comparison.side_by_side import compare, once, without_cure
-from bayespen.display import Section, count, to_html
+from bayespen.display import MOST_TRAITS, Section, count, to_html
 from bayespen.errors import BayespenWarning, ConvergenceWarning, InputError, some
 from bayespen.io.source import PathLike
 from bayespen.likelihood import engine_for
@@ -47,7 +47,8 @@ _COSTLY = 5e9
 
 def _path(fit: Fit) -> str:
     assert fit.penalty is not None
-    if engine_for(fit.model.design).operations > _COSTLY or fit._structure.names(fit.model.terms):
+    large = len(fit.traits) > MOST_TRAITS or engine_for(fit.model.design).operations > _COSTLY
+    if large or fit._structure.names(fit.model.terms):
         return page.paragraph(
             "The path is left out for a model this large, or with zeros or factors."
         )
@@ -81,12 +82,18 @@ def _fixed_effects(name: str, prediction: Prediction) -> str:
     )
     lines = [text, prediction.notes[0], *effect_notes(prediction.model)]
     if len(table) > _MOST_FIXED:
-        shown = table.groupby("trait").head(max(_MOST_FIXED // table["trait"].nunique(), 5))
+        first = table["trait"].unique()[:MOST_TRAITS]
+        shown = table[table["trait"].isin(first)].groupby("trait").head(_MOST_FIXED // len(first))
         lines.append(f"The table has {len(shown)} of the {len(table):,}. predict gives them all.")
         table = shown.reset_index(drop=True)
     return to_html(
         [Section(body=lines), Section(body=table.rename(columns={"standard_error": "SE"}))]
     )
+
+
+def _leading(variables: xr.Dataset) -> list[str]:
+    """Name the variables whose draws are shown. Many traits have too many pairs for that."""
+    return leading(variables)[: 1 if variables.sizes["trait"] > MOST_TRAITS else None]
 
 
 def _chapters(
@@ -108,7 +115,9 @@ def _chapters(
         "Estimates",
         page.image(comparison.plot(), "Estimates with 95% intervals") + to_html(tables),
     )
-    if len(model.traits) > 1 and all("position" in e.variables.dims for e in comparison._entries):
+    if 1 < len(model.traits) <= MOST_TRAITS and all(
+        "position" in e.variables.dims for e in comparison._entries
+    ):
         yield "Along the regression", page.image(comparison.plot("trajectory"), "The trajectory")
     fits = [result for result in results.values() if isinstance(result, Fit)]
     draws = [r for r in results.values() if getattr(r, "attrs", {}).get("method") == "posterior"]
@@ -121,7 +130,7 @@ def _chapters(
             text = page.paragraph(f"They are left out. {error}")
         yield "Fixed effects", text
     if fits and draws:
-        names = leading(as_dataset(draws[-1]))
+        names = _leading(as_dataset(draws[-1]))
         text = (
             "Curves are the draws, and vertical lines the point estimates. Where a line lies far "
             "out on a curve, that estimate and the posterior disagree. For REML, that shows how "
@@ -269,7 +278,7 @@ def _chains(posterior: xr.DataTree) -> str:
     shape = variables.sizes["chain"], -1
     draws = {
         f"{name.replace('_', ' ')} of {label}": values.to_numpy().reshape(shape)
-        for name in leading(variables)
+        for name in _leading(variables)
         for label, values in draws_by_label(variables[name]).items()
     }
     draws = {name: values for name, values in draws.items() if values.std() > 0.0}
@@ -287,6 +296,8 @@ def _prior(posterior: xr.DataTree, model: Model, fitted: Iterable[Penalty]) -> x
     from bayespen.bayes.sampling import sample_prior
 
     attrs, penalty, tuning = posterior.attrs, None, None
+    if len(model.traits) > MOST_TRAITS:
+        raise InputError("With so many traits that takes long: sample_prior draws from it.")
     if (release := prior_release(posterior)) not in (None, RELEASE):
         raise InputError(f"It is auto as release {release} defined it.")
     if (stated := json.loads(attrs["penalty"]))["name"] is not None:

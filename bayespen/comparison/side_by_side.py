@@ -1,7 +1,6 @@
 """Fits and draws side by side."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayespen.checks import check_count
-from bayespen.display import Printable, Section, number
-from bayespen.errors import InputError, some
+from bayespen.display import MOST_TRAITS, Printable, Section, number
+from bayespen.errors import QUOTED, InputError, joined, some
 from bayespen.reml.notes import CURE
 from bayespen.reml.prior_share import share_section
 from bayespen.reml.result import Fit
+from bayespen.statistics.overview import overview, point_estimates
 from bayespen.statistics.tables import paper_table, row_labels
 from bayespen.statistics.trajectory import reported_function
 from bayespen.statistics.variables import (
@@ -146,7 +147,8 @@ class Comparison(Printable):
         Parameters
         ----------
         kind
-            ``"overview"``: heritabilities, canonical eigenvalues and genetic correlations.
+            ``"overview"``: heritabilities, canonical eigenvalues and genetic correlations; with
+            more than 12 traits, residual correlations too.
             ``"forest"``: estimates with 95% intervals. ``"density"``: the draws, with each fit's
             estimate marked. ``"spectrum"``: eigenvalues. ``"correlation"``: heat maps.
             ``"trajectory"``: heritability and the covariance function of a regression.
@@ -169,6 +171,35 @@ class Comparison(Printable):
 
     def _sections(self) -> list[Section]:
         sections = [Section(entry.name, entry.status()) for entry in self._entries]
+        legends: dict[str, list[str]] = {}
+        for entry in self._entries:
+            legends.setdefault(entry.legend, []).append(entry.name)
+        key = "; ".join(f"{', '.join(names)}: {text}" for text, names in legends.items() if text)
+        sections.append(Section(body=key and f"Columns show {key}."))
+        shares = {e.name: share for e in self._entries if (share := e.prior_share)}
+        if len(self.traits) > MOST_TRAITS:
+            sections += self._overview(shares)
+        else:
+            sections += self._tables() + ([share_section(shares)] if shares else [])
+        own = {entry.name: entry.notes() for entry in self._entries}
+        notes = once(without_cure(own, (entry.source for entry in self._entries)))
+        return sections + [Section("Notes", notes)] * bool(notes)
+
+    def _overview(self, shares: Mapping[str, xr.Dataset]) -> list[Section]:
+        points, cells = (
+            {e.name: point_estimates(e.variables) for e in self._entries},
+            pd.DataFrame(),
+        )
+        if any("heritability" in data for data in points.values()):
+            cells = self._side_by_side(self.to_frame("heritability"), "heritability")
+        sections = overview(points, cells, shares)
+        if any("psi" in data.data_vars for data in points.values()):
+            sections.insert(
+                -1, Section("The strength ψ", self._side_by_side(self.to_frame("psi"), "psi"))
+            )
+        return sections
+
+    def _tables(self) -> list[Section]:
         each = [entry.variables for entry in self._entries]
         terms = [term for variables in each for term in terms_of(variables)]
         terms.sort(key=lambda term: term.partition("[")[0] == "residual")
@@ -185,12 +216,7 @@ class Comparison(Printable):
             titles["canonical_eigenvalues"] = "Canonical eigenvalues"
         if any("psi" in data.data_vars for data in each):
             titles["psi"] = "The strength ψ"
-        legends: dict[str, list[str]] = {}
-        for entry in self._entries:
-            legends.setdefault(entry.legend, []).append(entry.name)
-        key = "; ".join(f"{', '.join(names)}: {text}" for text, names in legends.items() if text)
-        sections.append(Section(body=key and f"Columns show {key}."))
-        sections += [
+        sections = [
             Section(title, self._side_by_side(self._table, name)) for name, title in titles.items()
         ]
         if all("position" in variables.dims for variables in each):
@@ -198,11 +224,7 @@ class Comparison(Printable):
             sections.append(
                 Section("Genetic covariance function", self._side_by_side(table, "statistic"))
             )
-        if shares := {e.name: share for e in self._entries if (share := e.prior_share)}:
-            sections.append(share_section(shares))
-        own = {entry.name: entry.notes() for entry in self._entries}
-        notes = once(without_cure(own, (entry.source for entry in self._entries)))
-        return sections + [Section("Notes", notes)] * bool(notes)
+        return sections
 
     def _side_by_side(self, table: pd.DataFrame, statistic: str) -> pd.DataFrame:
         rows = table[table["statistic"] == statistic]
@@ -239,9 +261,6 @@ def _cell(entry: Entry, row: Any, bounded: bool) -> str:
     return f"{text(row.estimate)} ({text(row.standard_error)})"
 
 
-_NAME = re.compile(r"(?<!\w)'[^']+'(?!\w)")
-
-
 def once(notes: Mapping[str, Iterable[str]]) -> list[str]:
     """Give each note the names of the results that have it.
 
@@ -249,14 +268,14 @@ def once(notes: Mapping[str, Iterable[str]]) -> list[str]:
     """
     sources: dict[str, list[str]] = {}
     for name, own in notes.items():
-        for note in dict.fromkeys(own):
+        for note in joined(own):
             sources.setdefault(note, []).append(name)
     alike: dict[tuple[str, str], list[str]] = {}
     for note, names in sources.items():
-        alike.setdefault((", ".join(names), _NAME.sub("''", note, 1)), []).append(note)
+        alike.setdefault((", ".join(names), QUOTED.sub("''", note, 1)), []).append(note)
     lines = []
     for (whose, _), (first, *others) in alike.items():
-        quoted = some((_NAME.findall(note)[0] for note in others), 100)
+        quoted = some((QUOTED.findall(note)[0] for note in others), 100)
         lines.append(f"{whose}: {first}" + f" The same holds for {quoted}." * bool(others))
     return lines
 

@@ -26,6 +26,16 @@ def from_text(cell: str) -> str:
     return cell[1:] if as_text(cell[1:]) == cell else cell
 
 
+def _as_texts(column: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column
+    # A long table repeats a few names, and as a rule none of them needs a change.
+    names = isinstance(column.dtype, pd.StringDtype)
+    return (
+        column if names and all(as_text(c) is c for c in column.unique()) else column.map(as_text)
+    )
+
+
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table as UTF-8 CSV, whole or not at all, so that names stay text in a spreadsheet.
 
@@ -39,7 +49,7 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """
     if any(table.index.names) or not pd.api.types.is_integer_dtype(table.index):
         table = table.reset_index(allow_duplicates=True)
-    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(as_text))
+    safe = table.apply(_as_texts)
     with atomic_write(path) as temporary:
         # With CRLF as the line end, a cell that holds either character is quoted.
         safe.rename(columns=as_text).to_csv(temporary, index=False, lineterminator="\r\n")

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bayespen.arrays import Array
-from bayespen.display import Printable, Section, count
+from bayespen.display import MOST_TRAITS, Printable, Section, count
+from bayespen.errors import joined
 from bayespen.likelihood.canonical import FEWEST_IN_FRAMES
 from bayespen.model import Model
 from bayespen.optimizer.covariance import Estimate
@@ -21,6 +22,7 @@ from bayespen.reml.prior_share import share_section
 from bayespen.reml.sampling_covariance import SamplingCovariance
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.observed import free_thresholds
+from bayespen.statistics.overview import overview
 from bayespen.statistics.ratios import ratio_dataset, ratio_lists
 from bayespen.statistics.tables import jsonable, long_table, triangle_table
 from bayespen.statistics.trajectory import reported_function
@@ -367,14 +369,32 @@ class Fit(Printable):
         )
 
     def _sections(self) -> list[Section]:
-        values, errors = self._variables, self._errors
         status = "converged" if self.converged else "DID NOT CONVERGE"
         head = (
             f"{count(self.model.n_records, 'record')}; log L {self.log_likelihood:.4f}; {status}"
             f"{' on the boundary' * self.on_boundary} after {count(self.iterations, 'iteration')}. "
             "Standard errors are in brackets."
         )
-        sections = [Section(self._method, head)]
+        tables = self._tables() if len(self.traits) <= MOST_TRAITS else self._overview()
+        notes = [Section("Notes", joined(self.notes))] * bool(self.notes)
+        return [Section(self._method, head), *tables, *notes]
+
+    def _overview(self) -> list[Section]:
+        values, shares, cells = self._variables, self.prior_share, pd.DataFrame()
+        if "heritability" in values:
+            errors = self._errors_of("heritability")
+            cells = triangle_table(values["heritability"], errors["heritability"])
+        sections = overview({"": values}, cells, {} if shares is None else {"": shares})
+        sections[-1:-1] = [
+            Section(f"Factors: {term}, for the first traits", table.head())
+            for term, table in self.loadings.items()
+        ]
+        if self._parameters:
+            sections.insert(-1, Section("Correlation parameters", self.correlation_parameters))
+        return sections
+
+    def _tables(self) -> list[Section]:
+        values, errors, sections = self._variables, self._errors, []
         parts, zeros = self._labels.parts, self._structure.fixed | ~self._labels.components.pattern
         for part in parts:
             table = triangle_table(
@@ -420,6 +440,4 @@ class Fit(Printable):
             ]
         if (shares := self.prior_share) is not None:
             sections.append(share_section({"": shares}))
-        if self.notes:
-            sections.append(Section("Notes", list(self.notes)))
         return sections

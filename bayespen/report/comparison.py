@@ -13,12 +13,20 @@ from matplotlib.lines import Line2D
 from scipy.ndimage import gaussian_filter1d
 
 from bayespen.arrays import Array
+from bayespen.display import MOST_TRAITS
 from bayespen.errors import InputError
 from bayespen.report.style import DIVERGING, dashes, literal, new_figure, series, tidy
 from bayespen.statistics.tables import row_labels
 from bayespen.statistics.variables import SHARES
 
 _INTERVALS = "Bars are 95% intervals"
+_BANDS = "Bands are 95% intervals"
+# The most quantities that get a row or a panel each: the covariances of a dozen traits. Of more,
+# densities are drawn for the first few.
+_MOST_ROWS, _FIRST = MOST_TRAITS * (MOST_TRAITS + 1) // 2, 12
+# The most labels along an axis, and the most points that get a marker and a bar each.
+_TICKS, _MARKED = 16, 40
+_SLANTED: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 
 class Shown(NamedTuple):
@@ -54,7 +62,12 @@ def _map_layout(results: Sequence[Shown]) -> tuple[int, float, float]:
 
 
 def forest(results: Sequence[Shown], table: pd.DataFrame) -> Figure:
-    """Draw estimates with their intervals."""
+    """Draw estimates with their intervals: a row for each, or a curve along very many."""
+    if row_labels(table).nunique() > _MOST_ROWS:
+        figure = new_figure(10, 4.5)
+        _band_panel(figure.add_subplot(), table, results)
+        add_legend(figure, results, _BANDS, lines=True)
+        return figure
     figure = new_figure(7.5, _forest_height(table, results) + 0.9)
     _forest_panel(figure.add_subplot(), table, results)
     add_legend(figure, results, _INTERVALS)
@@ -66,8 +79,9 @@ def spectrum(results: Sequence[Shown], table: pd.DataFrame) -> Figure:
     if (table["second"] != "").any():
         raise InputError("A spectrum needs a statistic with one dimension, such as eigenvalues.")
     figure = new_figure(7, 4.5)
-    _spectrum_panel(figure.add_subplot(), table, results)
-    add_legend(figure, results, _INTERVALS)
+    many = row_labels(table).nunique() > _MARKED
+    (_band_panel if many else _spectrum_panel)(figure.add_subplot(), table, results)
+    add_legend(figure, results, _BANDS if many else _INTERVALS, lines=many)
     return figure
 
 
@@ -86,7 +100,10 @@ def density(
 ) -> Figure:
     """Draw each result's ``draws``, a column for each quantity, and mark the estimates."""
     name, labels = table["statistic"].iloc[0], row_labels(table)
-    size = labels.nunique()
+    size, title = labels.nunique(), title_of(name)
+    if size > _MOST_ROWS:
+        size, title = _FIRST, f"{title}: the first {_FIRST} of {size:,}"
+        table = table[labels.isin(labels.unique()[:size])]
     columns = min(size, 3 if size <= 9 else 4)
     rows = math.ceil(size / columns)
     figure = new_figure(max(3.1 * columns, 6), 2 * rows + 1.3)
@@ -105,7 +122,7 @@ def density(
         axes.set(yticks=[], ylim=(0, None))
         axes.locator_params(axis="x", nbins=4)
         axes.spines["left"].set_visible(False)
-    figure.suptitle(literal(title_of(name)))
+    figure.suptitle(literal(title, 60))
     add_legend(figure, results, "Curves are draws; vertical lines are estimates", lines=True)
     return figure
 
@@ -131,6 +148,26 @@ def overview(
     else:
         _forest_panel(bottom.add_subplot(), pairs, results)
     add_legend(figure, results, _INTERVALS)
+    return figure
+
+
+def overview_of_many(
+    results: Sequence[Shown], shares: pd.DataFrame, values: pd.DataFrame, *pairs: pd.DataFrame
+) -> Figure:
+    """Draw heritability along the traits, the eigenvalues, and heat maps of some correlations."""
+    size, columns = len(results), min(len(results), 3)
+    # One result has its matrices side by side. Several have a row for each matrix.
+    lower = 4.6 if size == 1 else len(pairs) * math.ceil(size / columns) * (1.0 + 7.0 / columns)
+    figure = new_figure(11, 4.2 + lower)
+    grid = figure.add_gridspec(2, 1, height_ratios=[3.6, lower])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    along, spectrum = top.subplots(1, 2, width_ratios=[2, 1])
+    _band_panel(along, shares, results)
+    _band_panel(spectrum, values, results)
+    places: Any = bottom.subfigures(*((1, len(pairs)) if size == 1 else (len(pairs), 1)))
+    for place, table in zip(places, pairs, strict=True):
+        heat_maps(place, table, results, columns)
+    add_legend(figure, results, _BANDS, lines=True)
     return figure
 
 
@@ -188,6 +225,26 @@ def _spectrum_panel(axes: Axes, table: pd.DataFrame, results: Sequence[Shown]) -
     tidy(axes, title_of(table["statistic"].iloc[0]), "y")
 
 
+def _ticks(size: int, most: int = _TICKS) -> range:
+    """Return evenly spaced positions, from the first, for which an axis has room."""
+    return range(0, size, math.ceil(size / most))
+
+
+def _band_panel(axes: Axes, table: pd.DataFrame, results: Sequence[Shown]) -> None:
+    """Draw many estimates in their order as a curve, with any intervals as a band."""
+    for index, (style, places, values, ends) in enumerate(_dodged(table, results, 0.0)):
+        line = "-" if results[index].is_draws else dashes(index)
+        axes.fill_between(places, *ends, color=style["color"], alpha=0.18, linewidth=0)
+        axes.plot(places, values, color=style["color"], linestyle=line, linewidth=1.3)
+    labels, name = row_labels(table).unique(), table["statistic"].iloc[0]
+    counted = name.endswith("eigenvalues")
+    shown = _ticks(len(labels), 6 if counted else _TICKS)
+    axes.set_xticks(shown, [literal(labels[i], 20) for i in shown], **({} if counted else _SLANTED))
+    axes.set_xlabel("component" * counted)
+    axes.margins(x=0.01)
+    tidy(axes, title_of(name), "y")
+
+
 def _density_panel(axes: Axes, draws: Array, limits: tuple[float, float], colour: str) -> None:
     """Draw a smoothed histogram. It is reflected at its ends, so no mass leaves the range."""
     draws = draws[np.isfinite(draws)]
@@ -212,7 +269,7 @@ def heat_maps(
     traits = pd.Index(results[0].traits)
     size, labels = len(traits) - 1, [literal(trait, 20) for trait in traits]
     table = table[table["first"] != table["second"]]
-    panels = []
+    panels, ticks = [], _ticks(size, _TICKS if size <= _TICKS else 10)
     for index, result in enumerate(results):
         own = table[table["result"] == result.name]
         values = np.full((size + 1, size + 1), np.nan)
@@ -221,12 +278,12 @@ def heat_maps(
         ]
         values = values[1:, :-1]
         axes = figure.add_subplot(-(-len(results) // columns), columns, index + 1)
-        image = axes.imshow(values, cmap=DIVERGING, vmin=-1, vmax=1)
+        image = axes.imshow(values, cmap=DIVERGING, vmin=-1, vmax=1, interpolation="nearest")
         for i, j in np.argwhere(np.isfinite(values)) if size < 12 else ():
             ink = "white" if abs(values[i, j]) > 0.6 else "black"
             axes.text(j, i, f"{values[i, j]:z.2f}", ha="center", va="center", size=8, color=ink)
-        axes.set_xticks(range(size), labels[:-1], rotation=45, ha="right", rotation_mode="anchor")
-        axes.set_yticks(range(size), labels[1:] if index % columns == 0 else [""] * size)
+        axes.set_xticks(ticks, [labels[k] for k in ticks], **_SLANTED)
+        axes.set_yticks(ticks, [labels[k + 1] * (index % columns == 0) for k in ticks])
         axes.tick_params(length=0, labelsize=9)
         tidy(axes, result.name)
         axes.spines[:].set_visible(False)
@@ -273,5 +330,5 @@ def plot_trajectory(results: Sequence[Shown], shares: Summaries, covariances: Su
         mesh = row[2].pcolormesh(places, places, surface, cmap=DIVERGING, vmin=-top, vmax=top)
         figure.colorbar(mesh, ax=row[2], shrink=0.9)
         tidy(row[2], f"Genetic covariance function: {results[-1].name}")
-    add_legend(figure, results, "Bands are 95% intervals")
+    add_legend(figure, results, _BANDS)
     return figure

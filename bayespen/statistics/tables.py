@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import compress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -27,28 +27,29 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, xr.DataArray | pd.Series | pd.DataFrame | np.ndarray | np.generic):
-        value = np.asarray(value).tolist()
+        array = np.asarray(value)
+        if array.dtype.kind == "f":
+            return np.where(np.isfinite(array), array, np.array(None)).tolist()
+        value = array.tolist()
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _distinct(array: xr.DataArray) -> tuple[list[tuple[str, str]], Array]:
-    """Return the labels and values of an array's entries, a symmetric matrix's only once."""
+def _distinct(array: xr.DataArray) -> tuple[Array, Array, Array]:
+    """Return two labels and the flat position of each entry, a symmetric matrix's only once."""
+    axes = [[str(label) for label in array[dim].to_numpy()] for dim in array.dims]
+    firsts = np.array(axes[0] if axes else [""], object)
     if set(array.dims) in (set(MATRIX), set(COEFFICIENTS)):
-        rows, columns = triangle(array.shape[0])
+        rows, columns = triangle(len(firsts))
         if str(array.name).endswith("correlation"):
             rows, columns = rows[rows > columns], columns[rows > columns]
-        names = array[array.dims[0]].to_numpy()
-        pairs = [(str(names[j]), str(names[i])) for i, j in zip(rows, columns, strict=True)]
-        return pairs, array.to_numpy()[rows, columns]
-    axes = [[str(label) for label in array[dim].to_numpy()] for dim in array.dims]
-    labels = [[axis[i] for axis, i in zip(axes, at, strict=True)] for at in np.ndindex(array.shape)]
-    pairs = [("".join(at[:1]), ", ".join(at[1:])) for at in labels]
-    if array.dims[-2:] != ("position", "position_other"):
-        return pairs, array.to_numpy().ravel()
-    kept = np.broadcast_to(np.tri(array.shape[-1], dtype=bool).T, array.shape).ravel()
-    return list(compress(pairs, kept)), array.to_numpy().ravel()[kept]
+        return firsts[columns], firsts[rows], rows * len(firsts) + columns
+    seconds = np.array([", ".join(at) for at in product(*axes[1:])], object)
+    places = np.arange(array.size)
+    if array.dims[-2:] == ("position", "position_other"):
+        places = places[np.broadcast_to(np.tri(array.shape[-1]).T > 0, array.shape).ravel()]
+    return firsts[places // len(seconds)], seconds[places % len(seconds)], places
 
 
 def long_table(**columns: xr.Dataset) -> pd.DataFrame:
@@ -57,19 +58,21 @@ def long_table(**columns: xr.Dataset) -> pd.DataFrame:
     The first columns are ``statistic``, ``first`` and ``second``: the variable and its labels.
     """
     parts = []
-    for name in next(iter(columns.values())):
-        found = {column: _distinct(data[name]) for column, data in columns.items()}
-        labels = next(iter(found.values()))[0]
-        part = pd.DataFrame(labels, columns=["first", "second"], dtype=str)
+    for name, array in next(iter(columns.values())).items():
+        first, second, places = _distinct(array)
+        part = pd.DataFrame({"first": first, "second": second}, dtype=str)
         part.insert(0, "statistic", str(name))
-        parts.append(part.assign(**{column: values for column, (_, values) in found.items()}))
+        values = {column: data[name].to_numpy().ravel()[places] for column, data in columns.items()}
+        parts.append(part.assign(**values))
     return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
 
 
 def row_labels(table: pd.DataFrame) -> pd.Series:
     """Name each row's quantity within its statistic: a trait, a pair of traits or a component."""
-    pairs = zip(table["first"], table["second"], strict=True)
-    return pd.Series([", ".join(filter(None, pair)) for pair in pairs], table.index, dtype=str)
+    first, second = table["first"].astype(str), table["second"].astype(str)
+    return (
+        (first + ", " + second).where((first != "") & (second != ""), first + second).rename(None)
+    )
 
 
 def draws_by_label(array: xr.DataArray) -> pd.DataFrame:
@@ -143,9 +146,18 @@ def paper_table(
         for label, row in zip(labels, rows.itertuples(), strict=True):
             table.loc[label, row.result] = _with_interval(row, digits)
         return table
-    table = pd.DataFrame("", pd.MultiIndex.from_product([results, traits]), list(traits))
+    index, place = (
+        pd.MultiIndex.from_product([results, traits]),
+        {t: k for k, t in enumerate(traits)},
+    )
+    cells = {result: np.full((len(traits),) * 2, "", object) for result in results}
     for row in () if above is None else above[above["result"].isin(results)].itertuples():
-        table.loc[(row.result, row.first), row.second] = _with_interval(row, digits)
+        cells[row.result][place[str(row.first)], place[str(row.second)]] = _with_interval(
+            row, digits
+        )
     for row in rows.itertuples():
-        table.loc[(row.result, row.second), row.first] = _with_interval(row, digits)
+        cells[row.result][place[str(row.second)], place[str(row.first)]] = _with_interval(
+            row, digits
+        )
+    table = pd.DataFrame(np.vstack(list(cells.values())), index, list(traits), dtype=str)
     return table if len(results) > 1 else table.droplevel(0)
