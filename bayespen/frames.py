@@ -15,7 +15,7 @@ import numpy as np
 from bayespen.arrays import Array, outer, symmetrize
 
 # A variance that is held at zero counts as this, and `probed` averages within this many groups.
-_LEAST, _GROUPS = 1e-4, 12
+_LEAST, _GROUPS = 1e-4, 8
 
 
 def inverse_lower(factor: Array) -> Array:
@@ -163,7 +163,10 @@ def probed(gradient: Callable[[Array], Array], frame: Frame) -> Array:
             moved = frame.matrices.copy()
             moved[k] += step * frame.change(signs * scales[k])
             found[k] += frame.canonical_gradient(gradient(moved) - base) * scales * signs
-    groups = np.arange(size) * np.clip(size // 3, 1, _GROUPS) // size
+    # A group ends after some share of the eigenvalues, and at any wide gap between them.
+    logits = np.subtract(*np.log(np.maximum(frame.variances, _LEAST)))
+    places = np.arange(size) * min(size // 3, _GROUPS) / size + 0.7 * (logits[0] - logits)
+    groups = np.unique(places.astype(int), return_inverse=True)[1]
     means = (groups == np.arange(groups[-1] + 1)[:, None]) / np.bincount(groups)[:, None]
     pairs = np.array([found[0, 0], 0.5 * (found[0, 1] + found[1, 0]), found[1, 1]]) / (step * count)
     return symmetrize(means @ pairs @ means.T)[:, groups[:, None], groups] / relative(frame)

@@ -4,10 +4,12 @@ The objective, the space and the test of convergence are the same. In place of t
 2 × 2 blocks in the canonical `Frame` of each point, and limited-memory BFGS learns the rest from
 the last few gradients. So a step costs about as much as a gradient, nq² + q³.
 
-In that frame the space is a box, ε ≤ λ ≤ 1 − ε. An eigenvalue that the gradient presses against its
-bound is *active*, and stays there. With μ that pressure, turning its axis towards a free one at the
-distance s from the bound costs μ/s more curvature. Without that term, a search along the boundary
-takes thousands of steps.
+Steps are taken in factors L of the excesses over the floors, S = LL'. Turning an axis then leaves a
+small eigenvalue as it is, where a straight step in S would destroy it. In the frame S is diagonal,
+with entries s. The step L → (I + W)L, for a symmetric W, changes entry (t, u) by (sₜ + sᵤ)Wₜᵤ. If the
+gradient presses on the eigenvalues with the forces μ, it also meets the curvature μₜsᵤ + μᵤsₜ.
+Without that term, a search along the boundary takes thousands of steps. An eigenvalue that is
+pressed to its floor is *active*, and stays there until the gradient lifts it.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespen.arrays import Array, diagonal, outer, transpose
+from bayespen.arrays import Array, diagonal, outer, symmetrize, transpose
 from bayespen.frames import Curvature, Frame, blocks_times, inverse_blocks, kept_positive, relative
 from bayespen.likelihood.canonical import CanonicalEngine
 from bayespen.optimizer.newton import Optimum, adjust
@@ -28,6 +30,8 @@ from bayespen.progress import report_iteration
 _MEMORY, _REFRESH = 8, 8
 # A penalty may take away all but this share of the likelihood's curvature.
 _LEAST = 0.3
+# An eigenvalue this near its floor is on it.
+_ON_BOUND = 1e-9
 
 
 def curvature_of(information: Array, penalty: Curvature | None) -> Curvature:
@@ -43,11 +47,11 @@ def _slopes(frame: Frame) -> Array:
     return np.array([1.0 - frame.values, -frame.values])
 
 
-def _spectrum(frame: Frame, inverses: Array, spectrum: Array) -> tuple[Array, Array, Array]:
+def _spectrum(slopes: Array, inverses: Array, spectrum: Array) -> tuple[Array, Array, Array]:
     """Decompose the curvature in λ, relative to what the blocks give each λ by itself."""
-    first, second = _slopes(frame)
+    first, second = slopes
     a, b, c = diagonal(inverses)
-    errors = np.sqrt(a * first**2 + 2.0 * b * first * second + c * second**2)
+    errors = np.sqrt(a * first**2 + 2.0 * b * first * second + c * second**2) + 1e-150
     values, vectors = np.linalg.eigh(spectrum * outer(errors))
     return np.maximum(values, _LEAST - 1.0), vectors, errors
 
@@ -56,18 +60,26 @@ def positive_spectrum(frame: Frame, curvature: Curvature) -> Curvature:
     """Return a curvature whose part in λ leaves the whole positive definite."""
     if curvature.spectrum is None:
         return curvature
-    values, vectors, errors = _spectrum(frame, inverse_blocks(curvature.pairs), curvature.spectrum)
+    values, vectors, errors = _spectrum(
+        _slopes(frame), inverse_blocks(curvature.pairs), curvature.spectrum
+    )
     return curvature._replace(spectrum=(vectors * values) @ vectors.T / outer(errors))
 
 
-def solver_of(frame: Frame, curvature: Curvature) -> Callable[[Array], Array]:
-    """Return the function that takes a canonical gradient to Newton's step."""
+def solver_of(
+    frame: Frame, curvature: Curvature, scales: Array | float = 1.0
+) -> Callable[[Array], Array]:
+    """Return the function that takes a canonical gradient to Newton's step.
+
+    ``scales`` is 2 × q: what the diagonals of a step are multiplied by, to give those of ΔG and ΔE.
+    """
     inverses, own = inverse_blocks(curvature.pairs), np.arange(len(frame.values))
     if curvature.spectrum is None:
         return lambda gradient: blocks_times(inverses, gradient)
     # The part in λ enters by Woodbury's identity.
-    values, vectors, errors = _spectrum(frame, inverses, curvature.spectrum)
-    vectors, (a, b, c), slopes = vectors / errors[:, None], diagonal(inverses), _slopes(frame)
+    slopes = _slopes(frame) * scales
+    values, vectors, errors = _spectrum(slopes, inverses, curvature.spectrum)
+    vectors, (a, b, c) = vectors / errors[:, None], diagonal(inverses)
     response = np.array([a * slopes[0] + b * slopes[1], b * slopes[0] + c * slopes[1]])
 
     def solve(gradient: Array) -> Array:
@@ -80,8 +92,9 @@ def solver_of(frame: Frame, curvature: Curvature) -> Callable[[Array], Array]:
 
 
 class _Point(NamedTuple):
-    """A point, with the objective and its canonical gradient by the excesses over the floors."""
+    """A point: its factors L, the objective, and its canonical gradient by the excesses."""
 
+    factors: Array
     frame: Frame
     log_likelihood: float
     value: float
@@ -94,6 +107,14 @@ class _Move(NamedTuple):
     step: Array
     fall: Array
     product: float
+
+
+class _Step(NamedTuple):
+    """A change in L, the objective's derivative along it, and the rise that the blocks promise."""
+
+    change: Array
+    slope: float
+    gain: float
 
 
 @dataclass(eq=False)
@@ -113,26 +134,29 @@ class _Search:
         self.history: list[_Move] = []
         self.last: tuple[Array, Array] | None = None
         # Beyond the rank, λ is held at zero.
-        self.held = np.arange(self.space.traits) >= self.space.ranks[0]
-        self.low, self.high = self.space.floors[0], (1.0 - self.space.floors[1]) * ~self.held
-
-    def at(self, frame: Frame) -> _Point:
-        """Evaluate the objective. It is NaN outside a penalty's domain."""
-        self.evaluations += 1
-        value, gradient = self.engine.in_frame(frame)
-        cost, by_cost = (0.0, 0.0) if self.penalty is None else self.penalty.in_frame(frame)
-        by_excess = np.tensordot(self.space.coupling.T, gradient - 0.5 * by_cost, 1)
-        return _Point(frame, value, value - 0.5 * cost, by_excess)
+        self.held = np.arange(self.space.traits) >= np.array(self.space.ranks)[:, None]
 
     def room(self, frame: Frame) -> Array:
-        """Return 2 × q: how far G and E are above their floors."""
-        return np.maximum(frame.variances - self.space.floors[:, None], 0.0)
+        """Return 2 × q of s: how far G and E are above their floors."""
+        return np.maximum(frame.variances - self.space.floors[:, None], 0.0) * ~self.held
+
+    def at(self, factors: Array) -> _Point | None:
+        """Evaluate the objective. It is NaN outside a penalty's domain."""
+        self.evaluations += 1
+        try:
+            frame = Frame.of(self.space.restore(np.array([part @ part.T for part in factors])))
+            value, gradient = self.engine.in_frame(frame)
+            cost, by_cost = (0.0, 0.0) if self.penalty is None else self.penalty.in_frame(frame)
+        except np.linalg.LinAlgError:
+            return None
+        by_excess = np.tensordot(self.space.coupling.T, gradient - 0.5 * by_cost, 1)
+        return _Point(factors, frame, value, value - 0.5 * cost, by_excess)
 
     def aligned(self, point: _Point) -> _Point:
         """Rotate the axes that lie on a bound, so that the gradient is diagonal among them."""
         frame, gradient = point.frame, point.gradient
         for k, room in enumerate(self.room(frame)):
-            if len(on := np.flatnonzero((room < 1e-12) & ~(self.held & bool(k)))) > 1:
+            if len(on := np.flatnonzero(room < _ON_BOUND)) > 1:
                 # The axis that would gain most from leaving the bound comes next to the free ones.
                 turn = np.linalg.eigh(gradient[k][np.ix_(on, on)])[1][:, :: 2 * k - 1]
                 axes, transform = frame.axes.copy(), frame.transform.copy()
@@ -154,90 +178,98 @@ class _Search:
         both = exact._replace(pairs=exact.pairs + self.kept / relative(frame))
         return curvature_of(information, both)
 
-    def propose(self, point: _Point) -> tuple[Array, float]:
-        """Return a canonical step in the excesses, and the rise that it promises."""
+    def propose(self, point: _Point) -> _Step:
+        """Return the next step, and remember the last."""
         frame, own = point.frame, np.arange(self.space.traits)
-        (pairs, spectrum), room, slopes = (
-            self.curvature(frame),
-            self.room(frame),
-            diagonal(point.gradient),
-        )
-        stiffness = diagonal(pairs)[::2]
+        (pairs, spectrum), slopes = self.curvature(frame), diagonal(point.gradient)
+        room, stiffness = self.room(frame), diagonal(pairs)[::2]
         if spectrum is not None:
             stiffness = stiffness + np.maximum(np.diag(spectrum), 0.0) * _slopes(frame) ** 2
-        active = (slopes < 0.0) & (room * stiffness <= -slopes)
-        active[0] |= self.held
-        pressure = (np.abs(slopes) * active)[:, :, None] / np.maximum(room, 1e-13)[:, None]
-        frozen = outer(active)
-        pairs[::2] += pressure + transpose(pressure) + 1e12 * frozen * pairs[::2]
-        solve, gradient = solver_of(frame, Curvature(pairs, spectrum)), point.gradient * ~frozen
-        step = solve(gradient)
-        gain = 0.5 * np.vdot(step, gradient) - (active * room * slopes).sum()
-        if (better := self.corrected(frame, gradient, solve)) is not None:
-            step = better
-        step *= ~frozen
-        step[:, own, own] -= active * room
-        return step, float(gain)
+        active = (room * stiffness <= -slopes) | ((slopes <= 0.0) & (room < _ON_BOUND)) | self.held
+        lifted = (slopes > 0.0) & (room < _ON_BOUND) & ~self.held
+        free = outer(~(active | lifted))
+        moving = free | ((active | lifted)[:, :, None] ^ (active | lifted)[:, None])
+        sums = (room[:, :, None] + room[:, None]) * moving
+        forces = np.abs(slopes)[:, :, None] * room[:, None]
+        pairs = pairs * np.array([sums[0] ** 2, sums[0] * sums[1], sums[1] ** 2])
+        pairs[::2] += forces + transpose(forces) + (sums == 0.0)
+        solve = solver_of(frame, Curvature(pairs, spectrum), diagonal(sums))
+        rows, by_turns = frame.transform @ point.factors, point.gradient * sums
+        gain = 0.5 * np.vdot(solve(by_turns), by_turns) - (active * room * slopes).sum()
+        gain += 0.5 * (lifted * slopes**2 / stiffness).sum()
 
-    def corrected(
-        self, frame: Frame, canonical: Array, solve: Callable[[Array], Array]
-    ) -> Array | None:
-        """Remember the last step, and return that of L-BFGS; None if it has nothing to add."""
-        gradient, last = frame.gradient(canonical), self.last
-        self.last = frame.matrices, gradient
+        def plain(gradient: Array) -> Array:
+            """Return the step in L for a gradient by L, both with canonical rows."""
+            return solve(symmetrize(gradient @ transpose(rows)) * moving) @ rows
+
+        gradient = 2.0 * point.gradient @ rows
+        step = self.corrected(point, gradient, plain)
+        for k in np.flatnonzero((active | lifted).any(axis=1)):
+            # The step stays within the columns of L that the free eigenvalues span.
+            basis = rows[k, free[k].diagonal()] / np.sqrt(room[k, free[k].diagonal(), None])
+            step[k] = (step[k] @ basis.T) @ basis
+            # A penalty may be infinite on a bound, so under one no step goes all the way there.
+            step[k, active[k]] -= (1.0 if self.penalty is None else 0.9) * rows[k, active[k]]
+            if count := int(lifted[k].sum()):
+                new = np.random.default_rng(0).normal(size=(len(own), count))
+                new = np.linalg.qr(new - basis.T @ (basis @ new))[0].T
+                step[k, lifted[k]] += np.sqrt(0.5 * slopes[k] / stiffness[k])[lifted[k], None] * new
+        return _Step(frame.axes @ step, float(np.vdot(step, gradient)), float(gain))
+
+    def corrected(self, point: _Point, canonical: Array, plain: Callable[[Array], Array]) -> Array:
+        """Remember the last step, and return that of L-BFGS, with canonical rows."""
+        frame, last = point.frame, self.last
+        gradient = frame.transform.T @ canonical
+        self.last = point.factors, gradient
         if last is not None:
-            step, fall = frame.matrices - last[0], last[1] - gradient
+            step, fall = point.factors - last[0], last[1] - gradient
             if (product := float(np.vdot(step, fall))) > 0.0:
                 self.history = [*self.history[1 - _MEMORY :], _Move(step, fall, product)]
         if not self.history:
-            return None
+            return plain(canonical)
         rest, weights = gradient.copy(), []
         for move in reversed(self.history):
             weights.append(np.vdot(move.step, rest) / move.product)
             rest -= weights[-1] * move.fall
-        change = frame.change(solve(frame.canonical_gradient(rest)))
+        change = frame.axes @ plain(frame.axes.T @ rest)
         for move, weight in zip(self.history, reversed(weights), strict=True):
             change += (weight - np.vdot(move.fall, change) / move.product) * move.step
-        return frame.canonical_change(change)
+        return frame.transform @ change
 
-    def along(self, point: _Point, step: Array, length: float, most: int) -> _Point | None:
-        """Return the first point along a step, from ``length`` down, that rises enough."""
-        slope, change = np.vdot(step, point.gradient), self.space.moved(step)
+    def along(self, point: _Point, step: _Step, most: int) -> _Point | None:
+        """Return the first point along a step that rises enough."""
         # Rounding in a large sum hides smaller rises than this.
-        noise = 1e-9 + 1e-12 * abs(point.value)
-        # A penalty may be infinite on a bound, so no step goes all the way there.
-        kept = 0.0 if self.penalty is None else 0.02 * self.room(point.frame).min(axis=1)
-        low, high = self.low + np.take(kept, 0), self.high - np.take(kept, -1) * ~self.held
-        while slope > 0.0 and length > 1e-6 and self.evaluations < most:
-            try:
-                trial = self.at(point.frame.moved(length * change, low, high))
-                rose = bool(trial.value - point.value >= 0.025 * length * slope - noise)
-            except np.linalg.LinAlgError:
-                rose = False
-            length, self.caution = map(
-                float, adjust(*np.array([length, self.caution]), np.array(rose))
+        noise, length = 1e-9 + 1e-12 * abs(point.value), 1.0
+        while step.slope > -noise and length > 1e-6 and self.evaluations < most:
+            trial = self.at(point.factors + length * step.change)
+            rose = (
+                trial is not None
+                and trial.value - point.value >= 0.025 * length * step.slope - noise
             )
+            length, self.caution = map(float, adjust(length, self.caution, rose))
             if rose:
                 return trial
         return None
 
-    def run(self, start: Array, tolerance: float, most: int) -> tuple[_Point, bool]:
+    def run(self, start: Array, tolerance: float, most: int) -> tuple[Array, float, bool]:
         """Climb until a step promises less than ``tolerance``; say whether that was reached."""
         frame = Frame.of(start)
-        point = self.at(replace(frame, values=np.clip(frame.values, self.low, self.high)))
-        while np.isfinite(point.value):
+        point, converged = self.at(frame.axes * np.sqrt(self.room(frame))[:, None]), False
+        if point is None or not np.isfinite(point.value):
+            return start, np.nan, False
+        while True:
             report_iteration(point.log_likelihood)
-            point = self.aligned(point)
-            step, gain = self.propose(point)
-            if abs(gain) < tolerance or self.evaluations >= most:
-                return point, abs(gain) < tolerance
-            if (trial := self.along(point, step, 1.0, most)) is not None:
+            step = self.propose(point := self.aligned(point))
+            if (converged := abs(step.gain) < tolerance) or self.evaluations >= most:
+                break
+            if (trial := self.along(point, step, most)) is not None:
                 point = trial
             elif self.history:
                 self.history, self.last, self.kept = [], None, None
             else:
-                return point, abs(gain) < 1e-5 + 1e-10 * abs(point.value)
-        return point, False
+                converged = abs(step.gain) < 1e-5 + 1e-10 * abs(point.value)
+                break
+        return point.frame.matrices, point.log_likelihood, converged
 
 
 @np.errstate(all="ignore")
@@ -253,6 +285,7 @@ def maximize_in_frames(
     found = []
     for engine, penalty, matrices in zip(engines, penalties, start, strict=True):
         search = _Search(engine, penalty, space)
-        point, converged = search.run(matrices, tolerance * matrices[0].size, most)
-        found.append((point.frame.matrices, point.log_likelihood, converged, search.evaluations))
+        found.append(
+            (*search.run(matrices, tolerance * matrices[0].size, most), search.evaluations)
+        )
     return Optimum(*map(np.array, zip(*found, strict=True)))

@@ -16,9 +16,9 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.special import betaln, gammaln, multigammaln
 
-from bayespen.arrays import Array, correlation, diagonal, outer, pack, pack_gradient, unpack
+from bayespen.arrays import Array, correlation, diagonal, outer, pack, pack_gradient, symmetrize, unpack
 from bayespen.errors import some
-from bayespen.frames import Curvature, Frame, probed
+from bayespen.frames import Curvature, Frame
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.element_map import add_backward, apply_map
 from bayespen.kernels.factors import Point, add_gradient, factor
@@ -160,6 +160,22 @@ class _Gaps(CompiledPenalty):
         by_logits = own[..., None] * np.eye(size) - self.strengths[0][..., None, None] * links
         return by_logits / outer(rates)
 
+    def pairs_of_correlations(self, matrix: Array, axes: Array) -> Array:
+        """Return about the second derivative of `of_correlations` along aₜaᵤ', for all axes a.
+
+        By entry (i, j) in the eigenvectors of the correlations, that is the divided difference of
+        the slopes. What rescaling by the variances adds is of the order 1/q, and is left out.
+        """
+        values, vectors = np.linalg.eigh(correlation(matrix))
+        shares = (values / (1.0 + values))[None]
+        slopes = self.value_and_slopes(shares)[1][0] / (1.0 + values) ** 2
+        own = np.diag(self.curvature(shares)[0]) / (1.0 + values) ** 4 - 2.0 * slopes / (1.0 + values)
+        gaps = values[:, None] - values
+        tied = np.abs(gaps) < 1e-9 * values
+        divided = np.where(tied, own, (slopes[:, None] - slopes) / np.where(tied, 1.0, gaps))
+        weights = (vectors.T @ (axes / np.sqrt(np.diag(matrix))[:, None])) ** 2
+        return symmetrize(weights.T @ divided @ weights)
+
     def of_correlations(self, matrix: Array) -> tuple[float, Array]:
         """Return ψ𝒫 for the log eigenvalues of a matrix's correlations, and its gradient."""
         related, scales = correlation(matrix), outer(np.diag(matrix) ** -0.5)
@@ -295,14 +311,15 @@ class Auto(Comparing):
         return value + cost, gradient + frame.canonical_gradient(by_matrices)
 
     def exact_curvature(self, frame: Frame, caution: float = 0.0) -> Curvature:
-        """Return the Hessian of the part on the canonical eigenvalues."""
-        return self._parts[0].exact_curvature(frame)
+        """Return the diagonal blocks of the Hessian."""
+        found = self._parts[0].exact_curvature(frame)
+        for k, part in enumerate(self._parts[1:] * (not self._one_part)):
+            found.pairs[2 * k] += part.pairs_of_correlations(frame.matrices[k], frame.axes)
+        return found
 
     def probed_curvature(self, frame: Frame) -> Array:
-        """Return an estimate of the blocks of the parts on correlations."""
-        if self._one_part:
-            return self._parts[0].probed_curvature(frame)
-        return probed(lambda matrices: self._on_correlations(matrices)[1], frame)
+        """Return zeros, as nothing is left."""
+        return self._parts[0].probed_curvature(frame)
 
     def _second_order(self, matrices: Array, caution: Array | float) -> Array:
         """Return the second derivatives of ψ𝒫 by element."""
