@@ -6,13 +6,13 @@ information then couples no two entries of Δ but those at the same place in ΔG
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespen.arrays import Array, outer, symmetrize
+from bayespen.arrays import Array, correlation, outer, symmetrize
 
 # A variance that is held at zero counts as this, and `probed` averages within this many groups.
 _LEAST, _GROUPS = 1e-4, 8
@@ -44,12 +44,15 @@ class Frame:
         A, and its inverse T, which takes a record to the canonical traits.
     log_determinant
         log|P|.
+    matrices
+        The stack of G and E.
     """
 
     values: Array
     axes: Array
     transform: Array
     log_determinant: float
+    matrices: Array
 
     @classmethod
     def of(cls, matrices: Array) -> "Frame":
@@ -59,17 +62,13 @@ class Frame:
         values, vectors = np.linalg.eigh(whiten @ matrices[0] @ whiten.T)
         vectors = np.ascontiguousarray(vectors[:, ::-1])
         determinant = 2.0 * np.log(np.diag(root)).sum()
-        return cls(values[::-1].copy(), root @ vectors, vectors.T @ whiten, determinant)
+        return cls(values[::-1].copy(), root @ vectors, vectors.T @ whiten, determinant, matrices)
 
-    def moved(self, change: Array, low: Array | float = 0.0, high: Array | float = 1.0) -> "Frame":
-        """Return the frame after a canonical change in G and E, with λ clipped to a range."""
-        inner = Frame.of(change + self.variances[:, None] * np.eye(len(self.values)))
-        return Frame(
-            np.clip(inner.values, low, high),
-            self.axes @ inner.axes,
-            inner.transform @ self.transform,
-            self.log_determinant + inner.log_determinant,
-        )
+    def turned(self, places: Array, rotation: Array) -> "Frame":
+        """Return the frame with some axes rotated among themselves. They must have one λ."""
+        axes, transform = self.axes.copy(), self.transform.copy()
+        axes[:, places], transform[places] = axes[:, places] @ rotation, rotation.T @ transform[places]
+        return replace(self, axes=axes, transform=transform)
 
     @cached_property
     def variances(self) -> Array:
@@ -77,10 +76,17 @@ class Frame:
         return np.array([self.values, 1.0 - self.values])
 
     @cached_property
-    def matrices(self) -> Array:
-        """The stack of G and E."""
-        roots = self.axes * np.sqrt(np.maximum(self.variances, 0.0))[:, None]
-        return np.array([root @ root.T for root in roots])
+    def correlations(self) -> list[tuple[Array, Array, Array, Array]]:
+        """For G and for E: the eigenvalues and vectors U of its correlations, then B and U'B.
+
+        B is A with each trait's row divided by its standard deviation in that matrix.
+        """
+        found = []
+        for matrix in self.matrices:
+            values, vectors = np.linalg.eigh(correlation(matrix))
+            axes = self.axes / np.sqrt(np.diag(matrix))[:, None]
+            found.append((values, vectors, axes, vectors.T @ axes))
+        return found
 
     def change(self, canonical: Array) -> Array:
         """Take changes in the matrices from these coordinates to the traits': A Δ A'."""

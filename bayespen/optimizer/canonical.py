@@ -13,7 +13,7 @@ pressed to its floor is *active*, and stays there until the gradient lifts it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -159,9 +159,7 @@ class _Search:
             if len(on := np.flatnonzero(room < _ON_BOUND)) > 1:
                 # The axis that would gain most from leaving the bound comes next to the free ones.
                 turn = np.linalg.eigh(gradient[k][np.ix_(on, on)])[1][:, :: 2 * k - 1]
-                axes, transform = frame.axes.copy(), frame.transform.copy()
-                axes[:, on], transform[on] = axes[:, on] @ turn, turn.T @ transform[on]
-                frame = replace(frame, axes=axes, transform=transform)
+                frame = frame.turned(on, turn)
                 gradient[:, on] = turn.T @ gradient[:, on]
                 gradient[:, :, on] = gradient[:, :, on] @ turn
         return point._replace(frame=frame)

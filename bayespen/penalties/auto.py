@@ -160,29 +160,31 @@ class _Gaps(CompiledPenalty):
         by_logits = own[..., None] * np.eye(size) - self.strengths[0][..., None, None] * links
         return by_logits / outer(rates)
 
-    def pairs_of_correlations(self, matrix: Array, axes: Array) -> Array:
-        """Return about the second derivative of `of_correlations` along aₜaᵤ', for all axes a.
+    def _on_spectrum(self, values: Array) -> tuple[float, Array]:
+        """Return ψ𝒫 for the logarithms of some positive numbers, and its derivatives by them."""
+        cost, slopes = self.value_and_slopes((values / (1.0 + values))[None])
+        return cost.item(), slopes[0] / (1.0 + values) ** 2
+
+    def of_correlations(self, frame: Frame, k: int) -> tuple[float, Array]:
+        """Return ψ𝒫 for the eigenvalues of G's or E's correlations, and its canonical gradient."""
+        values, vectors, axes, turned = frame.correlations[k]
+        cost, slopes = self._on_spectrum(values)
+        # A variance enters the correlations by its row, and so takes back this much.
+        taken = vectors**2 @ (slopes * values)
+        return cost, symmetrize((turned.T * slopes) @ turned - (axes.T * taken) @ axes)
+
+    def pairs_of_correlations(self, frame: Frame, k: int) -> Array:
+        """Return about its second derivative by each canonical entry.
 
         By entry (i, j) in the eigenvectors of the correlations, that is the divided difference of
         the slopes. What rescaling by the variances adds is of the order 1/q, and is left out.
         """
-        values, vectors = np.linalg.eigh(correlation(matrix))
-        shares = (values / (1.0 + values))[None]
-        slopes = self.value_and_slopes(shares)[1][0] / (1.0 + values) ** 2
-        own = np.diag(self.curvature(shares)[0]) / (1.0 + values) ** 4 - 2.0 * slopes / (1.0 + values)
-        gaps = values[:, None] - values
-        tied = np.abs(gaps) < 1e-9 * values
+        values, _, _, turned = frame.correlations[k]
+        slopes, gaps = self._on_spectrum(values)[1], values[:, None] - values
+        own = np.diag(self.curvature((values / (1.0 + values))[None])[0]) / (1.0 + values) ** 4
+        tied, own = np.abs(gaps) < 1e-9 * values, own - 2.0 * slopes / (1.0 + values)
         divided = np.where(tied, own, (slopes[:, None] - slopes) / np.where(tied, 1.0, gaps))
-        weights = (vectors.T @ (axes / np.sqrt(np.diag(matrix))[:, None])) ** 2
-        return symmetrize(weights.T @ divided @ weights)
-
-    def of_correlations(self, matrix: Array) -> tuple[float, Array]:
-        """Return ψ𝒫 for the log eigenvalues of a matrix's correlations, and its gradient."""
-        related, scales = correlation(matrix), outer(np.diag(matrix) ** -0.5)
-        values, vectors = np.linalg.eigh(related)
-        cost, slopes = self.value_and_slopes((values / (1.0 + values))[None])
-        gradient = (vectors * (slopes[0] / (1.0 + values) ** 2)) @ vectors.T
-        return cost.item(), (gradient - np.diag((gradient * related).sum(axis=1))) * scales
+        return symmetrize((turned**2).T @ divided @ turned**2)
 
 
 def _through_correlations(stack: Array, gradient: Array, hessian: Array) -> Array:
@@ -294,28 +296,23 @@ class Auto(Comparing):
         values, gradients = auto_cost(stacked(matrices, 3), *self.arguments)
         return values.reshape(matrices.shape[:-3]), gradients.reshape(matrices.shape)
 
-    def _on_correlations(self, matrices: Array) -> tuple[float, Array]:
-        """Return the two parts on correlations for one G and E, and their gradient."""
-        pairs = zip(self._parts[1:], matrices, strict=True)
-        costs, gradients = zip(
-            *(part.of_correlations(matrix) for part, matrix in pairs), strict=True
-        )
-        return sum(costs), np.array(gradients)
-
     def in_frame(self, frame: Frame) -> tuple[float, Array]:
         """Return ψ𝒫 and its derivatives by the canonical changes in G and E."""
         value, gradient = self._parts[0].in_frame(frame)
-        if self._one_part:
-            return value, gradient
-        cost, by_matrices = self._on_correlations(frame.matrices)
-        return value + cost, gradient + frame.canonical_gradient(by_matrices)
+        for k, part in enumerate(self._parts[1:] * (not self._one_part)):
+            cost, by_matrix = part.of_correlations(frame, k)
+            value, gradient[k] = value + cost, gradient[k] + by_matrix
+        return value, gradient
 
     def exact_curvature(self, frame: Frame, caution: float = 0.0) -> Curvature:
         """Return the diagonal blocks of the Hessian."""
-        found = self._parts[0].exact_curvature(frame)
+        pairs, spectrum = self._parts[0].exact_curvature(frame)
+        own, shares = np.arange(len(frame.values)), frame.variances
+        by_values = np.array([shares[1] ** 2, -shares[0] * shares[1], shares[0] ** 2])
+        pairs[:, own, own] += by_values * np.diag(np.asarray(spectrum))
         for k, part in enumerate(self._parts[1:] * (not self._one_part)):
-            found.pairs[2 * k] += part.pairs_of_correlations(frame.matrices[k], frame.axes)
-        return found
+            pairs[2 * k] += part.pairs_of_correlations(frame, k)
+        return Curvature(pairs)
 
     def probed_curvature(self, frame: Frame) -> Array:
         """Return zeros, as nothing is left."""
