@@ -67,7 +67,10 @@ class Frame:
     def turned(self, places: Array, rotation: Array) -> "Frame":
         """Return the frame with some axes rotated among themselves. They must have one λ."""
         axes, transform = self.axes.copy(), self.transform.copy()
-        axes[:, places], transform[places] = axes[:, places] @ rotation, rotation.T @ transform[places]
+        axes[:, places], transform[places] = (
+            axes[:, places] @ rotation,
+            rotation.T @ transform[places],
+        )
         return replace(self, axes=axes, transform=transform)
 
     @cached_property

@@ -239,14 +239,14 @@ class _Search:
         # Rounding in a large sum hides smaller rises than this.
         noise, length = 1e-9 + 1e-12 * abs(point.value), 1.0
         while step.slope > -noise and length > 1e-6 and self.evaluations < most:
-            trial = self.at(point.factors + length * step.change)
-            rose = (
-                trial is not None
-                and trial.value - point.value >= 0.025 * length * step.slope - noise
-            )
-            length, self.caution = map(float, adjust(length, self.caution, rose))
+            trial, straight = self.at(point.factors + length * step.change), length * step.slope
+            rise = np.nan if trial is None else trial.value - point.value
+            rose = np.array(rise >= 0.025 * straight - noise)
+            self.caution = float(adjust(np.array(length), np.array(self.caution), rose)[1])
             if rose:
                 return trial
+            # The next try is at the top of a parabola through what is known.
+            length *= float(np.clip(np.nan_to_num(0.5 * straight / (straight - rise)), 0.1, 0.5))
         return None
 
     def run(self, start: Array, tolerance: float, most: int) -> tuple[Array, float, bool]:

@@ -16,7 +16,16 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.special import betaln, gammaln, multigammaln
 
-from bayespen.arrays import Array, correlation, diagonal, outer, pack, pack_gradient, symmetrize, unpack
+from bayespen.arrays import (
+    Array,
+    correlation,
+    diagonal,
+    outer,
+    pack,
+    pack_gradient,
+    symmetrize,
+    unpack,
+)
 from bayespen.errors import some
 from bayespen.frames import Curvature, Frame
 from bayespen.kernels.compiler import kernel
