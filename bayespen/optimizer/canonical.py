@@ -6,8 +6,8 @@ the last few gradients. So a step costs about as much as a gradient, nq² + q³.
 
 Steps are taken in factors L of the excesses over the floors, S = LL'. Turning an axis then leaves a
 small eigenvalue as it is, where a straight step in S would destroy it. In the frame S is diagonal,
-with entries s. The step L → (I + W)L, for a symmetric W, changes entry (t, u) by (sₜ + sᵤ)Wₜᵤ. If the
-gradient presses on the eigenvalues with the forces μ, it also meets the curvature μₜsᵤ + μᵤsₜ.
+with entries s. The step L → (I + W)L, for a symmetric W, changes entry (t, u) by (sₜ + sᵤ)Wₜᵤ. If
+the gradient presses on the eigenvalues with the forces μ, it also meets the curvature μₜsᵤ + μᵤsₜ.
 Without that term, a search along the boundary takes thousands of steps. An eigenvalue that is
 pressed to its floor is *active*, and stays there until the gradient lifts it.
 """

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayespen.arrays import Array
+from bayespen.display import count
 from bayespen.errors import InputError
 from bayespen.frames import Curvature, Frame
 from bayespen.kernels.completion import completed
@@ -43,6 +44,8 @@ from bayespen.progress import showing_progress
 _WORKING_COPIES = 10
 # A search in frames holds about this many pairs of G and E.
 _WORKING_PAIRS = 60
+# The rise in log L for each element at which a rough REML fit stops.
+_PILOT = 1e-3
 _KEPT: WeakKeyDictionary[Design, dict[object, "Problem"]] = WeakKeyDictionary()
 
 
@@ -79,6 +82,26 @@ def _space(design: Design, structure: Structure, engine: Engine) -> Space:
     return PatternedSpace(shape.order, tuple(ranks.tolist()), firm, **given)
 
 
+def _crowded(design: Design, traits: tuple[str, ...]) -> str | None:
+    """Say if some trait follows exactly from the others that its records have."""
+    if len(traits) < FEWEST_IN_FRAMES:
+        return None
+    seen = 1.0 - np.isnan(design.y)
+    counts, fixed = seen.sum(axis=0), design.active.sum(axis=0)
+    beside = (seen.T @ seen == counts[:, None]).sum(axis=1)
+    if (beside <= counts - fixed).all():
+        return None
+    t = int(np.argmin(counts - fixed - beside))
+    return (
+        f"{beside[t]:,} traits are too many for the {counts[t]:,.0f} records of {traits[t]!r}, "
+        f"less {count(fixed[t], 'fixed effect')}. REML then has no maximum, nor has a penalty that "
+        "leaves P free or builds on REML, auto among them. Use at most "
+        f"{counts[t] - fixed[t]:,.0f} traits, and better half as many, such as leading principal "
+        "components. Or fit with a penalty that holds both G and E: inverse-wishart, or "
+        'Correlation(terms=("genetic", "residual"), target="diagonal") with a psi.'
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What to maximize, and over what.
@@ -101,6 +124,8 @@ class Problem:
         A user's starting values; and the evaluations after which each search stops.
     scales
         What holds the scale of traits that are recorded as categories, if there are any.
+    crowded
+        Why REML has no maximum, if the traits are too many for the records.
     """
 
     traits: tuple[str, ...]
@@ -117,6 +142,7 @@ class Problem:
     start: Array | None = None
     most: int = MOST_EVALUATIONS
     scales: Scales | None = None
+    crowded: str | None = None
 
     @classmethod
     def of(cls, model: Model, structure: Structure | None = None) -> "Problem":
@@ -157,6 +183,7 @@ class Problem:
         space = _space(design, structure, engine)
         given = structure, design.uninformed, design.units, model.n_records
         named: dict[str, Any] = {"shape": design.shape, "scales": Scales.of(design)}
+        named["crowded"] = _crowded(design, model.traits)
         return cls(model.traits, model.terms, engine, space, *given, **named)
 
     @cached_property
@@ -218,12 +245,18 @@ class Problem:
         information = cast(CanonicalEngine, self.engine).pair_information(frame)
         return frame, positive_spectrum(frame, curvature_of(information, added))
 
+    @property
+    def limit(self) -> int:
+        """The evaluations after which a search stops. Cheap steps get five times the default."""
+        many = self.canonical and len(self.traits) > MOST_DENSE
+        return self.most * (5 if many and self.most == MOST_EVALUATIONS else 1)
+
     def _in_frames(self, penalty: Penalty | None, start: Array, tolerance: float) -> Optimum:
         each = [np.array([k]) for k in range(len(start))]
         engines = [cast(CanonicalEngine, self.engine.take(k)) for k in each]
         penalties = [penalty.take(k) if penalty and len(each) > 1 else penalty for k in each]
         with showing_progress(), threads_for(100.0 * self.engine.operations):
-            return maximize_in_frames(engines, penalties, self.space, start, tolerance, self.most)
+            return maximize_in_frames(engines, penalties, self.space, start, tolerance, self.limit)
 
     def information(self, matrices: Array) -> Array:
         """Return the information that standard errors rest on.
@@ -289,6 +322,8 @@ class Problem:
         """The REML estimate of each data set."""
         if self.known is not None:
             return self.known
+        if self.crowded:
+            raise InputError(self.crowded)
         if self.start is not None:
             return self.solve([], self._given)
         if not self.structure.free.all():
@@ -298,6 +333,26 @@ class Problem:
             start = full._from_scratch(bool(self.structure.composite.any())).matrices
             return self.solve([], self.space.project(start))
         return self._from_scratch(False)
+
+    def for_penalty(self, penalty: Penalty) -> "Problem":
+        """Return the problem with a cheaper `unpenalized`, if the penalty takes nothing from it.
+
+        With many traits that is a rough REML estimate, which serves as a start and for the prior's
+        share. Where REML has no maximum, it only divides the variances among the terms.
+        """
+        if self.crowded and penalty.keeps_regular:
+            start = self._first_guess * np.eye(self.components.order)
+            return replace(
+                self, known=Optimum(start, np.full(1, np.nan), np.ones(1, bool), np.zeros(1, int))
+            )
+        large = self.canonical and len(self.traits) > MOST_DENSE and not self.crowded
+        if large and self.known is None and not penalty.uses_data and np.any(penalty.strengths):
+            return replace(self, known=self._pilot)
+        return self
+
+    @cached_property
+    def _pilot(self) -> Optimum:
+        return self._in_frames(None, self._first_guess, _PILOT)
 
     @cached_property
     def _given(self) -> Array:
@@ -313,6 +368,10 @@ class Problem:
         return self.bent(penalty)
 
     def _from_scratch(self, rough: bool) -> Optimum:
+        return self.solve([], self._first_guess, rough=rough)
+
+    @property
+    def _first_guess(self) -> Array:
         shape, random = self.components, len(self.terms) - self.components.residuals
         shares = np.append(np.full(random, 0.4) / random, np.full(shape.residuals, 0.6))
         frames = shape.frames(self.engine.starting_covariance())
@@ -320,7 +379,7 @@ class Problem:
         if isinstance(space := self.space, PatternedSpace):
             start = np.where(space.pattern | ~shape.pattern, start + space.offset, space.frames)
         gaps = (self.fixed | self.fillable).any(axis=(1, 2), keepdims=True)
-        return self.solve([], np.where(gaps, start * np.eye(shape.order), start), rough=rough)
+        return np.where(gaps, start * np.eye(shape.order), start)
 
     @cached_property
     def reference(self) -> Reference:

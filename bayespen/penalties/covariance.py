@@ -172,6 +172,15 @@ class _Towards(Divergence):
         return any(isinstance(self._target_of(term), str) for term in self.terms)
 
     @property
+    def keeps_regular(self) -> bool:
+        free = ["diagonal"] * self.scale_invariant
+        targets = [self._target_of(term) for term in self.terms]
+        stated = all(not isinstance(target, str) or target in free for target in targets)
+        return (
+            stated and {"genetic", "residual"} <= set(self.terms) and bool(np.all(self.strengths))
+        )
+
+    @property
     def open_target(self) -> bool:
         return any(map(self._is_open, self.terms))
 

@@ -58,6 +58,11 @@ class InverseWishart(Divergence):
         return False
 
     @property
+    def keeps_regular(self) -> bool:
+        """Yes: it acts on every matrix."""
+        return bool(np.any(self.strengths))
+
+    @property
     def improper(self) -> str | None:
         """Why the prior is improper, or None."""
         proper = all(self.tail(term) > 2 * size for term, size in self._orders.items())

@@ -84,6 +84,7 @@ def fit(
     max_iterations
         The most evaluations of the likelihood in each search: that for the REML estimate, and that
         at each ψ. A fit that stops there has the values it reached, and ``converged`` False.
+        Beyond 45 traits, where steps are cheap, the default allows 2,000.
 
     Returns
     -------
@@ -178,6 +179,8 @@ def estimate(
 
     Hyperparameters and any single ψ are chosen with those parameters held at their REML estimates.
     """
+    if penalty is not None and rule is None and not model.design.parameters:
+        problem = problem.for_penalty(penalty)
     found = joint_reml(model, problem)
     if penalty is None:
         return found, None, ()
@@ -224,7 +227,7 @@ def conclude(
             "twice, and standard errors are too small: much so where ψ is large."
         )
     shares = None
-    if penalized and penalty is not None and problem.genetic.any():
+    if penalized and penalty is not None and problem.genetic.any() and not problem.crowded:
         errors = conditional.ratio_errors(problem.components)
         estimates = ratios(problem.components.summary(matrices))
         shares, held = prior_share(problem, matrices, estimates, errors)

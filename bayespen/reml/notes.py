@@ -25,8 +25,8 @@ CURE = " A penalty, such as auto, gives a better estimate."
 
 def stopped_note(problem: Problem, optimum: Optimum) -> str:
     """Say why a fit did not converge, and what its values are."""
-    if optimum.evaluations[0] >= problem.most:
-        cause = f"stopped at its limit of {count(problem.most, 'iteration')}"
+    if optimum.evaluations[0] >= problem.limit:
+        cause = f"stopped at its limit of {count(problem.limit, 'iteration')}"
         advice = "To go on, give this fit as start (--start), or raise max_iterations"
         advice += " (--max-iterations)."
     else:
