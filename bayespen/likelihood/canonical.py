@@ -47,12 +47,18 @@ def deviance_and_gradient(
     return float(deviance + np.vdot(residuals, scores)), gradient
 
 
-def expected_pairs(frame: Frame, loads: Array, counts: Array) -> Array:
-    """Return ½ Σᵣ (dᵣ², dᵣeᵣ, eᵣ²)/(vᵣₜvᵣᵤ) for each pair of canonical traits."""
-    ratios, counts = (loads[0] / loads[1])[counts > 0.0], counts[counts > 0.0]
+def load_classes(loads: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """Group rows by dᵣ/eᵣ. Return each row's class, and each class's count and mean ratio."""
+    ratios = loads[0] / loads[1]
     classes = np.unique(np.round(np.log(ratios + 1e-6) / _ALIKE), return_inverse=True)[1]
     sizes = np.bincount(classes, counts)
-    means = np.bincount(classes, counts * ratios)[:, None] / sizes[:, None]
+    return classes, sizes, np.bincount(classes, counts * ratios) / sizes
+
+
+def expected_pairs(frame: Frame, loads: Array, counts: Array) -> Array:
+    """Return ½ Σᵣ (dᵣ², dᵣeᵣ, eᵣ²)/(vᵣₜvᵣᵤ) for each pair of canonical traits."""
+    _, sizes, means = load_classes(loads[:, counts > 0.0], counts[counts > 0.0])
+    means = means[:, None]
     residual = np.sqrt(0.5 * sizes)[:, None] / (means * frame.values + 1.0 - frame.values)
     genetic, mixed = residual * means, residual * np.sqrt(means)
     return np.array([part.T @ part for part in (genetic, mixed, residual)])

@@ -5,10 +5,12 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from bayespen.arrays import Array, diagonal, outer, pack
+from bayespen.likelihood.canonical import MOST_DENSE
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.space import Space
 from bayespen.optimizer.unknown import FAINT, following
 from bayespen.penalties.base import Penalty
+from bayespen.reml.canonical_errors import Canonical
 from bayespen.reml.sampling_covariance import Dense, SamplingCovariance, generalized_inverse
 
 
@@ -51,6 +53,8 @@ def sampling_covariance(
     problem: Problem, matrices: Array, penalty: Penalty | None
 ) -> SamplingCovariance:
     """Return the sampling covariance, in the form that suits the problem."""
+    if len(problem.traits) > MOST_DENSE and problem.canonical:
+        return Canonical.of(problem, matrices, penalty)
     return dense_covariance(problem, matrices, penalty)
 
 

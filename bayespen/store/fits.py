@@ -22,6 +22,7 @@ from scipy import sparse
 from bayespen import penalties, tuning
 from bayespen.arrays import Array, outer, pack
 from bayespen.errors import BayespenWarning, InputError
+from bayespen.frames import Curvature, Frame
 from bayespen.model import Model
 from bayespen.model.components import Components
 from bayespen.model.model import SAVED
@@ -37,6 +38,7 @@ from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import Penalty, Reference
 from bayespen.penalties.hyperprior import PsiMixture
 from bayespen.relationship import GenomicRelationship, Pedigree, RelationshipMatrix
+from bayespen.reml.canonical_errors import Canonical, Gap
 from bayespen.reml.locations import Locations
 from bayespen.reml.result import Fit
 from bayespen.reml.sampling_covariance import Dense, Factored, SamplingCovariance
@@ -386,6 +388,14 @@ def _covariance_values(covariance: SamplingCovariance, model: Model) -> dict[str
     """Return a dense covariance as it is reported, and the other forms in standard units."""
     if isinstance(covariance, Dense):
         return _saved("covariance", covariance.matrix, _element_units(model))
+    if isinstance(covariance, Canonical):
+        parts = {name: getattr(covariance, name) for name in ("curvature", "rank", "gaps", "added")}
+        return {
+            "canonical": {
+                **parts,
+                "frame": [getattr(covariance.frame, f.name) for f in fields(Frame)],
+            }
+        }
     assert isinstance(covariance, Factored)
     jacobian = [getattr(covariance.jacobian, name) for name in ("data", "indices", "indptr")]
     parts = {"jacobian": jacobian, "inverse": covariance.inverse, "loose": covariance.loose}
@@ -393,6 +403,10 @@ def _covariance_values(covariance: SamplingCovariance, model: Model) -> dict[str
 
 
 def _covariance_from(values: dict[str, Any], model: Model, matrices: Array) -> SamplingCovariance:
+    if parts := values.get("canonical"):
+        frame, curvature = Frame(*parts["frame"]), Curvature(*parts["curvature"])
+        gaps = tuple(Gap(*each) for each in parts["gaps"])
+        return Canonical(matrices, frame, curvature, parts["rank"], gaps, parts["added"])
     if parts := values.get("factored"):
         shape = len(pack(matrices)), len(parts["inverse"])
         jacobian = sparse.csr_array(tuple(parts["jacobian"]), shape)
