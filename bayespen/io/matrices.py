@@ -27,7 +27,7 @@ from bayespen.io.genotypes.plink import read_ids
 from bayespen.io.source import PathLike, read_bytes, text_parts
 from bayespen.io.tables.layout import Row, find_separator, split
 from bayespen.io.tables.pedigree import MatrixError, read_pedigree
-from bayespen.io.tables.wide import WideTable, first_non_number, names_ids, to_numbers
+from bayespen.io.tables.wide import WideTable, first_non_number, names_ids, read_ahead, to_numbers
 from bayespen.relationship import GenomicRelationship, Pedigree, RelationshipMatrix
 from bayespen.relationship.labels import encode, fold, locate, unique_labels
 from bayespen.relationship.matrix import DISTANCES, IndefiniteError, inverted, looks_inverted
@@ -269,7 +269,7 @@ def read_square(table: WideTable, given: Any) -> tuple[pd.DataFrame, Any]:
     names = table.headings[columns]
     memory.require(40.0 * width**2, f"The matrix in {path}")
     blocks, labels = [], []
-    for part in table.parts(headed=not numeric):
+    for part in read_ahead(table.parts(headed=not numeric)):
         labels += (rows := part.column(column))
         blocks.append(numbers_in(part.body(columns), rows, path))
     values = np.vstack(blocks)

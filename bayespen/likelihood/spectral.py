@@ -301,9 +301,9 @@ def _pool(rows: Array, eigenvalues: Array, counts: Array) -> tuple[Array, Array,
 
 
 def _reflected(reflectors: Array, scalars: Array, matrix: Array, side: str = "L") -> Array:
-    """Return Q'M, or MQ for the side "R", where Q is a product of Householder reflections."""
+    """Return Q'M, or overwrite M by MQ for the side "R". Q is a product of reflections."""
     how, work = "T" if side == "L" else "N", 64 * (max(matrix.shape) + 65)
-    return linalg.lapack.dormqr(side, how, reflectors, scalars, matrix, work)[0]
+    return linalg.lapack.dormqr(side, how, reflectors, scalars, matrix, work, side == "R")[0]
 
 
 def project(x: Array, y: Array, related: Array) -> tuple[Array, Array, float]:

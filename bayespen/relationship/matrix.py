@@ -172,23 +172,24 @@ def _frame_labels(frame: pd.DataFrame) -> tuple[pd.Index, Array]:
 
 def _checked(matrix: Array, ids: pd.Index) -> Array:
     """Return a symmetric copy of a matrix that is a covariance matrix up to rounding."""
-    if not np.isfinite(matrix).all():
+    rounding = _ROUNDING * np.maximum(matrix.max(), -matrix.min())
+    if not np.isfinite(rounding):
         i, j = np.argwhere(~np.isfinite(matrix))[0]
         raise InputError(f"The relationship of {ids[i]} and {ids[j]} is missing or infinite.")
-    rounding = _ROUNDING * np.abs(matrix).max()
     if rounding == 0:
         raise InputError("The relationship matrix is all zeros.")
     if np.abs(matrix.diagonal()).max() <= rounding:
         raise InputError(DISTANCES)
     symmetric = symmetrize(matrix)
-    i, j = np.unravel_index(np.argmax(matrix - symmetric), matrix.shape)
+    shifted = np.subtract(matrix, symmetric, order="C")
+    i, j = np.unravel_index(np.argmax(shifted), matrix.shape)
     if matrix[i, j] - matrix[j, i] > 2 * rounding:
         raise InputError(
             f"The relationship matrix is not symmetric. The worst pair is {ids[i]} and {ids[j]}, "
             f"with {matrix[i, j]:.6g} one way and {matrix[j, i]:.6g} the other."
         )
     # Independent errors in the entries move eigenvalues by about their size times √n.
-    shifted = symmetric.copy()
+    shifted[...] = symmetric
     shifted[np.diag_indices(len(ids))] += 2 * rounding * np.sqrt(len(ids))
     try:
         linalg.cholesky(shifted.T, lower=True, overwrite_a=True, check_finite=False)

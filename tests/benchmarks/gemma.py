@@ -45,7 +45,8 @@ def gemma(model, folder, repeats):
 
 def agreement(model, ours, theirs, peer):
     """A peer may stop short of the maximum, but it must be close, and never above."""
-    values = engine_for(model.design).value_and_gradient(np.array([ours, theirs]))[0]
+    both = np.array([ours, theirs]) * model.design.units
+    values = engine_for(model.design).value_and_gradient(both)[0]
     gap = np.abs(ours - theirs).max()
     text = f"largest difference from {peer}'s covariances {gap:.2g}; "
     text += f"our log L is higher by {values[0] - values[1]:.3g}"
@@ -66,7 +67,11 @@ def run():
         runs = [command(*words) for _ in range(3)]
         ours = np.array(list(json.loads(runs[0][0].stdout)["covariances"].values()))
         yield faster(
-            "10 traits, 2,000 individuals, whole process", min(r[1] for r in runs), "GEMMA", slow, 5
+            "10 traits, 2,000 individuals, whole process",
+            min(r[1] for r in runs),
+            "GEMMA",
+            slow,
+            10,
         )
         yield agreement(model, ours, theirs, "GEMMA")
         if reference_folder() is None:
@@ -76,4 +81,4 @@ def run():
         theirs, slow = gemma(model, folder, 3)
         (quick,) = best_times(lambda: bp.fit(afresh(model)))
         yield faster("wheat, the call", quick, "GEMMA's whole run", slow, 5)
-        yield agreement(model, bp.fit(model)._matrices, theirs, "GEMMA")
+        yield agreement(model, bp.fit(model)._matrices / model.design.units, theirs, "GEMMA")

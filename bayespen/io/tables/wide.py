@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 
@@ -148,6 +149,15 @@ class WideTable:
                     f"values where {width:,} are expected. Write NA for a missing value."
                 )
         return pa.array(rows, pa.list_(pa.string()))
+
+
+def read_ahead(parts: Iterator[Part]) -> Iterator[Part]:
+    """Split each part on a second thread, while the caller converts the one before."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, parts, None)
+        while (part := coming.result()) is not None:
+            coming = pool.submit(next, parts, None)
+            yield part
 
 
 def _unquoted(line: bytes) -> bytes:
