@@ -9,7 +9,7 @@ canonical one, makes both sums diagonal. `family_of` picks the quickest way to t
   the q eigenvalues λ are then unknown (`_Canonical`).
 - Correlation penalties change it, so every covariance is unknown, and they take most of a study's
   time. Their maxima nearly always lie inside the parameter space, where a compiled Newton's method
-  finds them (`_Interior`). Any other sample goes to the general optimizer.
+  finds them (`_Interior`). Any other sample goes to the general optimizer, as do many traits.
 """
 
 from dataclasses import dataclass, replace
@@ -254,7 +254,9 @@ def family_of(samples: Samples, penalty: Penalty) -> Family:
     if isinstance(penalty, EigenvaluePenalty) or (type(penalty) is Covariance and towards_p):
         return _Canonical(samples, penalty)
     general = Penalized(samples.problem, penalty)
-    return _Interior(samples, general) if type(penalty) is Correlation and towards_p else general
+    few = not samples.problem.canonical
+    compiled = type(penalty) is Correlation and towards_p and few
+    return _Interior(samples, general) if compiled else general
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ from bayespen.errors import InputError
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.factors import Point, add_gradient, value_and_gradient
 from bayespen.kernels.pointers import Bound, call
+from bayespen.likelihood.canonical import MOST_DENSE
 from bayespen.optimizer.structure import Structure
 from bayespen.parallel import one_thread
 from bayespen.penalties.base import Comparing, Penalty
@@ -62,6 +63,12 @@ def summed_out(penalty: Penalty, structure: Structure, canonical: bool = True) -
     logs, error = np.full(len(GRID), np.nan), 0.0
     if exact := _closed_form(penalty, space):
         logs[proper] = [exact(at(psi)) for psi in GRID[proper]]
+    elif isinstance(space, _Matrices) and reference.components.order > MOST_DENSE:
+        raise InputError(
+            f"A hyperprior for {penalty.name} needs its normalizing constants, which take MCMC "
+            f"over all {reference.components.live.sum():,} covariances. That is out of reach "
+            f"beyond {MOST_DENSE} traits. Use auto, give a psi, or tune it by CV3."
+        )
     else:
         # E[𝒫] grows without bound towards an improper ψ, and a spline could not follow it there.
         clear = proper[::5] & [at(psi / 1.5).improper is None for psi in _NODES]

@@ -43,6 +43,8 @@ from bayespen.tuning.search import (
 
 # A peak on the walk over ψ may be the highest mode if it is within this of the highest step.
 _CONTENDING = 3.0
+# From this many traits, a drop in log L that suits one parameter is spread over hundreds.
+_MANY = 16
 
 
 class Choice(NamedTuple):
@@ -111,6 +113,11 @@ class LikelihoodRule(Rule):
                 f"ψ = {psi:.4g} {cause}; log L fell by {drop:.2f} of {self.limit:.2f} allowed."
                 + " The data barely resist the penalty, so what it acts on is set by its target."
                 * (psi == self.largest),
+            )
+        if (traits := len(model.traits)) >= _MANY and psi < 1.0:
+            notes += (
+                f"{self.name} allows log L the same drop for {traits} traits as for two, which "
+                "leaves the estimate close to REML's. With so many traits, tune by CV3.",
             )
         return Choice(psi, None if family.ratio is None else psi * family.ratio, optimum, notes)
 

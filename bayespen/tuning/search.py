@@ -150,13 +150,15 @@ def within_limit(family: Family, limit: float, largest: float) -> tuple[Array, O
         following[stray] = 0.5 * (below[stray] + above[stray])
 
         lost = np.isinf(below) & ((slope <= 0.05) | (here < np.log(_SMALLEST)))
+        # Once the drop is far too large and grows as ψ falls, the scan has passed its least.
+        passed = scanning[index] & (here < top) & (slope < -0.05) & (drop > 10.0 * limit)
         begin = lost & ~scanning[index]
         scanning[index[begin]], high[index[begin]] = True, np.inf
         descend = np.isinf(below) & scanning[index]
         following[descend] = np.where(begin, top, here - 0.5)[descend]
         trial[index] = following
         done = within & ((drop > limit - _PRECISION) | (here >= top))
-        done |= (above - below < 1e-5) | (descend & (following < np.log(_SMALLEST)))
+        done |= (above - below < 1e-5) | (descend & (passed | (following < np.log(_SMALLEST))))
         index = index[~done]
         if not len(index):
             break
