@@ -155,7 +155,9 @@ def within_limit(family: Family, limit: float, largest: float) -> tuple[Array, O
         begin = lost & ~scanning[index]
         scanning[index[begin]], high[index[begin]] = True, np.inf
         descend = np.isinf(below) & scanning[index]
-        following[descend] = np.where(begin, top, here - 0.5)[descend]
+        # Where the drop is still far too large, a longer stride cannot step over the limit.
+        stride = np.fmax(0.25 * (height - target), 0.5)
+        following[descend] = np.where(begin, top, here - stride)[descend]
         trial[index] = following
         done = within & ((drop > limit - _PRECISION) | (here >= top))
         done |= (above - below < 1e-5) | (descend & (passed | (following < np.log(_SMALLEST))))
