@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayespen.bayes.settings import SamplerSettings
-from bayespen.display import Printable, Section
+from bayespen.display import MOST_TRAITS, Printable, Section
 from bayespen.errors import ConvergenceWarning, InputError, some
 from bayespen.model import Model, check_model
 from bayespen.optimizer.problem import Problem
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _PREFIXES = {"heritability": "h² ", "canonical_eigenvalues": "λ"}
 _ENDS = ("mean", "lower", "upper")
+_SPREAD = ("least", "median", "greatest")
 _DIAGNOSTICS = ["effective_draws", "pareto_k", "sampled", "reliable"]
 # The most values of ψ that are printed.
 _ROWS = 32
@@ -71,6 +72,17 @@ class PenaltyPath(Printable):
         ]
         return pd.concat(parts, axis=1)
 
+    def _shown(self) -> pd.DataFrame:
+        """Return the mode's `_columns`; for many traits, their range and median at each ψ."""
+        table, traits = self._columns(), self._estimates.sizes["trait"]
+        if traits <= MOST_TRAITS:
+            return table
+        columns = {}
+        for name, part in (("h²", table.iloc[:, :traits]), ("λ", table.iloc[:, traits:])):
+            ends = part.quantile([0.0, 0.5, 1.0], axis=1).to_numpy()
+            columns |= {f"{word} {name}": row for word, row in zip(_SPREAD, ends, strict=True)}
+        return pd.DataFrame(columns, table.index)
+
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each ψ, with log L, the heritabilities and canonical eigenvalues.
 
@@ -93,16 +105,17 @@ class PenaltyPath(Printable):
     def _sections(self) -> list[Section]:
         data, size = self._estimates, self._estimates.sizes["psi"]
         rows = np.unique(np.linspace(0, size - 1, _ROWS).round().astype(int))
-        modes = data[["drop", "converged"]].to_dataframe().join(self._columns())
+        modes = data[["drop", "converged"]].to_dataframe().join(self._shown())
         tables = {f"Path of {self.penalty.name} over {size} values of ψ": modes}
         if self.seed is not None:
             mean, lower, upper = (self._columns(end).map("{:.3f}".format) for end in _ENDS)
             checks = data[_DIAGNOSTICS].to_dataframe().astype({"effective_draws": int})
             checks["pareto_k"] = checks["pareto_k"].map("{:z.2f}".format).replace("nan", "")
             title = f"Posterior means [95% intervals], from {checks['sampled'].sum()} runs"
-            tables[f"{title} with seed {self.seed}"] = checks.join(
-                (mean + " [" + lower + ", " + upper + "]").iloc[:, : data.sizes["trait"]]
-            )
+            first = min(data.sizes["trait"], MOST_TRAITS)
+            title += f" with seed {self.seed}"
+            title += f", for the first {first} traits" * (first < data.sizes["trait"])
+            tables[title] = checks.join((mean + " [" + lower + ", " + upper + "]").iloc[:, :first])
         shown = [Section(title, table.iloc[rows].reset_index()) for title, table in tables.items()]
         return shown + [Section("Notes", list(self.notes))] * bool(self.notes)
 

@@ -114,6 +114,9 @@ def plot_path(data: xr.Dataset, name: str, chosen: float | None, limit: float) -
     }
     for axes, (title, (values, names)) in zip(panels, curves.items(), strict=True):
         named = 0 < len(names) <= 12
+        if values.shape[1] > 100:
+            title += ", at each tenth percentile"
+            values = np.nanquantile(values, np.linspace(0.0, 1.0, 11), axis=1).T
         for k, curve in enumerate(values.T):
             look = {"color": series(k)["color"], "linestyle": dashes(1 + k // 7)}
             axes.plot(psi, curve, **(look if named else {"color": "0.35", "linewidth": 1}))

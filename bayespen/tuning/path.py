@@ -7,6 +7,7 @@ import xarray as xr
 
 from bayespen.arrays import Array
 from bayespen.errors import InputError
+from bayespen.memory import require
 from bayespen.model import Model
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.relationships import joint_reml
@@ -52,6 +53,12 @@ def strengths_of(psi: Sequence[float] | str | None) -> Array:
 def trace(model: Model, problem: Problem, penalty: Penalty, values: Array) -> xr.Dataset:
     """Return the usual variables along ``psi``, with ``log_likelihood`` and ``converged``."""
     check_eigenvalues(penalty, model)
+    require(
+        # Each matrix is kept with its correlations, and copied on the way.
+        64.0 * len(values) * model.design.components.pattern.size,
+        f"Keeping the estimates of {len(model.traits):,} traits at {len(values):,} values of ψ",
+        "Give fewer values of psi.",
+    )
     problem = joint_reml(model, problem).problem
     walk = Walk(Penalized.of(problem, bind(penalty, problem.reference)))
     fits = [walk.to(np.arange(1), psi[None]) if psi else problem.unpenalized for psi in values]
