@@ -77,7 +77,7 @@ class PenaltyPath(Printable):
         table, traits = self._columns(), self._estimates.sizes["trait"]
         if traits <= MOST_TRAITS:
             return table
-        columns = {}
+        columns: dict[str, Any] = {}
         for name, part in (("h²", table.iloc[:, :traits]), ("λ", table.iloc[:, traits:])):
             ends = part.quantile([0.0, 0.5, 1.0], axis=1).to_numpy()
             columns |= {f"{word} {name}": row for word, row in zip(_SPREAD, ends, strict=True)}

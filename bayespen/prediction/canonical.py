@@ -126,8 +126,9 @@ class Layout(NamedTuple):
         one of the missing cells.
         """
         missing, active = np.isnan(design.y), design.active
-        gaps, everywhere = missing.any(axis=0), active.all(axis=1)
-        common = active[:, ~gaps].all(axis=1) if merge and not gaps.all() else everywhere
+        gaps = missing.any(axis=0)
+        users = active[:, ~gaps] if merge and not gaps.all() else active
+        common = np.asarray(users.all(axis=1))
         aliases = {}
         for t in np.flatnonzero((common[:, None] & ~active).any(axis=0)).tolist():
             rows, own, lacking = missing[:, t].copy(), common & active[:, t], common & ~active[:, t]

@@ -117,7 +117,7 @@ class LikelihoodRule(Rule):
         if (traits := len(model.traits)) >= _MANY and psi < 1.0:
             notes += (
                 f"{self.name} allows log L the same drop for {traits} traits as for two, which "
-                "leaves the estimate close to REML's. With so many traits, tune by CV3.",
+                "leaves the estimate close to REML's. With so many traits, use auto.",
             )
         return Choice(psi, None if family.ratio is None else psi * family.ratio, optimum, notes)
 

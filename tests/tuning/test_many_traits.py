@@ -38,7 +38,7 @@ def test_the_likelihood_rule_keeps_its_limit_and_says_how_little_that_is(model):
     _, optimum, notes = tuned(model, "log-eigen-both", "L5%")
     drop = Problem.of(model).unpenalized.log_likelihood - optimum.log_likelihood
     assert drop == pytest.approx(1.92, abs=0.005)
-    assert "tune by CV3" in notes[-1]
+    assert "use auto" in notes[-1]
 
 
 def test_a_hyperprior_needs_constants_that_can_be_found(model):
