@@ -81,16 +81,22 @@ def deliver(
     """
     from bayespen.io.export import json_text
 
-    content = summary.to_dict()
+    evidence = None
     if model is not None and "psi_grid" in getattr(results.get("posterior"), "attrs", {}):
         with working():
             evidence = bp.psi_evidence(results["posterior"], model)
-        content["posterior"]["psi_evidence"], shown = evidence.to_dict(), [*shown, evidence]
-    if list(content) == list(results)[:1] and not by_name:
-        content = content[next(iter(results))]
-    content = {**({"simulated": True} if "truth" in content else {}), **content}
-    if model is not None:
-        content["model"] = model.to_dict()
+        shown = [*shown, evidence]
+    content: dict[str, Any] = {}
+    # With many traits, the errors of all estimates take longer than a printed summary.
+    if run.json or run.out is not None:
+        content = summary.to_dict()
+        if evidence is not None:
+            content["posterior"]["psi_evidence"] = evidence.to_dict()
+        if list(content) == list(results)[:1] and not by_name:
+            content = content[next(iter(results))]
+        content = {**({"simulated": True} if "truth" in content else {}), **content}
+        if model is not None:
+            content["model"] = model.to_dict()
     # A closed pipe must not cost the files, nor a full disk the printed results.
     try:
         print(json_text(content) if run.json else "\n\n".join(map(str, shown)), flush=True)

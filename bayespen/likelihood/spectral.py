@@ -300,10 +300,10 @@ def _pool(rows: Array, eigenvalues: Array, counts: Array) -> tuple[Array, Array,
     return np.concatenate(pooled), np.concatenate(values), np.concatenate(weights)
 
 
-def _reflected(reflectors: Array, scalars: Array, matrix: Array, side: str = "L") -> Array:
+def _reflected(basis: tuple[Array, Array], matrix: Array, side: str = "L") -> Array:
     """Return Q'M, or overwrite M by MQ for the side "R". Q is a product of reflections."""
     how, work = "T" if side == "L" else "N", 64 * (max(matrix.shape) + 65)
-    return linalg.lapack.dormqr(side, how, reflectors, scalars, matrix, work, side == "R")[0]
+    return linalg.lapack.dormqr(side, how, *basis, matrix, work, side == "R")[0]
 
 
 def project(x: Array, y: Array, related: Array) -> tuple[Array, Array, float]:
@@ -317,12 +317,12 @@ def project(x: Array, y: Array, related: Array) -> tuple[Array, Array, float]:
     if columns:
         basis, triangle = linalg.qr(x, mode="raw")
         determinant = 2.0 * np.log(np.abs(np.diag(triangle))).sum()
-        related = _reflected(*basis, _reflected(*basis, related), "R")[columns:, columns:]
-        y = _reflected(*basis, y)[columns:]
+        related = _reflected(basis, _reflected(basis, related), "R")[columns:, columns:]
+        y = _reflected(basis, y)[columns:]
     if len(y) < 2:
         return y, related.diagonal(), determinant
     reflectors, middle, beside, scalars, _ = linalg.lapack.dsytrd(related, 1, 64 * len(y))
-    y = np.vstack([y[:1], _reflected(reflectors[1:, :-1], scalars, y[1:])])
+    y = np.vstack([y[:1], _reflected((reflectors[1:, :-1], scalars), y[1:])])
     values, vectors = linalg.eigh_tridiagonal(middle, beside, check_finite=False)
     return vectors.T @ y, values, determinant
 

@@ -39,7 +39,7 @@ def check_identifiable(
                 f"There are too few records of {whom}: {len(rows):,}, for "
                 f"{count(int(span.independent.sum()), 'fixed effect')}."
             )
-        y = design.y[np.ix_(rows, members)]
+        y = design.y[rows[:, None], members]
         explained = (span.residuals(y) ** 2).mean(axis=0) < _ZERO**2 * y.var(axis=0)
         for t in compress(members, explained):
             raise InputError(f"The fixed effects explain trait {traits[t]!r} completely.")

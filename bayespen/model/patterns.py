@@ -39,12 +39,12 @@ def expanded(given: Iterable[Any], names: Sequence[Any]) -> list[Any]:
     One that matches nothing stays, for the caller to refuse like any unknown name.
     """
     own = [(name, _matches(name, names) if _is_pattern(name, names) else []) for name in given]
-    taken, found = {fold(name) for name, matches in own if not matches}, []
-    listed_before: set[Any] = set()
+    taken = {fold(name) for name, matches in own if not matches}
+    found: list[Any] = []
     for name, matches in own:
-        new = [each for each in matches if fold(each) not in taken and each not in listed_before]
+        before = set(map(str, found)) if matches else set()
+        new = [each for each in matches if fold(each) not in taken and str(each) not in before]
         found += dict.fromkeys(new) if matches else [name]
-        listed_before.update(new)
     return found
 
 
