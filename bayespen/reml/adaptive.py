@@ -13,10 +13,11 @@ from bayespen.model import Model
 from bayespen.optimizer.problem import Problem
 from bayespen.penalties import Auto, Penalty
 from bayespen.progress import showing_progress
+from bayespen.reml.canonical_errors import Canonical
 from bayespen.reml.fitting import conclude, estimate
 from bayespen.reml.result import Fit
 from bayespen.reml.sampling_covariance import generalized_inverse
-from bayespen.reml.standard_errors import dense_covariance
+from bayespen.reml.standard_errors import sampling_covariance
 
 PENALTY = Auto(psi=4.0)
 # The mode already errs low, so it takes only this share of the step.
@@ -29,15 +30,27 @@ def lowered(problem: Problem, mode: Array, penalty: Penalty) -> Array:
     For an error D with the mode's sampling covariance, E[G⁻¹] is about G⁻¹ + G⁻¹E[DG⁻¹D]G⁻¹. The
     other terms follow by their regression on G, which keeps whatever the data have pinned down.
     """
+    found = sampling_covariance(problem, mode, penalty)
+    if isinstance(found, Canonical):
+        return problem.space.project(mode + _step_in_frame(found))
     genetic, size = mode[0], mode.shape[-1]
     count = size * (size + 1) // 2
-    covariance = dense_covariance(problem, mode, penalty).matrix[:, :count]
+    covariance = found.among(np.ones(len(mode) * count, bool))[:, :count]
     places = unpack(np.arange(count), size)[0].astype(np.intp)
     products = covariance[places[:, :, None, None], places]
     doubt = np.einsum("ijkl,jk->il", products, np.linalg.inv(genetic))
     step = genetic @ np.linalg.solve(genetic + _SHARE * doubt, genetic) - genetic
     regression = covariance @ generalized_inverse(covariance[:count])[0]
     return problem.space.project(mode + unpack(regression @ pack(step[None]), size))
+
+
+def _step_in_frame(covariance: Canonical) -> Array:
+    """Return the step of `lowered` where G is diagonal, and E[DG⁻¹D] with it. Gaps are ignored."""
+    frame, (variances, diagonals) = covariance.frame, covariance.canonical_variances()
+    values = frame.values
+    step = values**2 / (values + _SHARE * variances @ (1.0 / values)) - values
+    both = diagonals[:, :, 0] @ generalized_inverse(diagonals[0, :, 0])[0] @ step
+    return frame.change(both[:, None] * np.eye(len(values)))
 
 
 def adaptive(

@@ -13,7 +13,8 @@ together, and adds terms of the same kind.
 The blocks are those of complete records. Gaps in a trait take away information on its regression on
 the others, that is, on its own row of G and E. Those 2q covariances have an information matrix I if
 records are complete, and I₀ as they are. So I₀⁻¹ − I⁻¹ is added to their sampling covariance. With
-one matrix and no penalty, that is exact (Anderson 1957).
+one matrix and no penalty, the likelihood factorizes so, and that is exact. Several such traits are
+first made uncorrelated, and each adds its own part.
 """
 
 from dataclasses import dataclass, replace
@@ -206,7 +207,7 @@ class Canonical(SamplingCovariance):
         """For each trait with gaps, c and the added covariance of a, as 2 × q × 2 × q."""
         frame, size, found = self.frame, len(self.frame.axes), []
         free = np.ix_(*[np.append(np.arange(self.rank), size + np.arange(size))] * 2)
-        for k, gap in enumerate(self.gaps):
+        for gap in self.gaps:
             alone = Curvature(expected_pairs(frame, gap.loads, gap.counts))
             complete, total = (
                 _on_row(frame, c, gap.direction)[free] for c in (alone, self.curvature)
@@ -214,11 +215,6 @@ class Canonical(SamplingCovariance):
             added = np.zeros((2 * size, 2 * size))
             added[free] = _inverse_with(complete - gap.lost(frame)[free], total - complete)
             added[free] -= _inverse(total)
-            # The covariance of two such traits belongs to the row of the one with more gaps.
-            later = np.array([each.direction for each in self.gaps[k + 1 :]]).reshape(-1, size)
-            for _ in range(2):
-                halves = added.reshape(-1, size)
-                added = (halves - halves @ later.T @ later).reshape(added.shape).T
             found.append((gap.direction, added.reshape(2, size, 2, size)))
         return found
 

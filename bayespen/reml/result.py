@@ -12,7 +12,6 @@ import xarray as xr
 from bayespen.arrays import Array
 from bayespen.display import MOST_TRAITS, Printable, Section, count
 from bayespen.errors import joined
-from bayespen.likelihood.canonical import FEWEST_IN_FRAMES
 from bayespen.model import Model
 from bayespen.optimizer.covariance import Estimate
 from bayespen.optimizer.structure import Structure
@@ -153,7 +152,7 @@ class Fit(Printable):
         """Whether the variables' errors come from formulas, which pays where traits are many."""
         labels = self._labels
         simple = labels.components.plain and not (self.model.design.responses or labels.absent)
-        return simple and len(self.traits) >= FEWEST_IN_FRAMES and self._covariance.has_formulas
+        return simple and self._covariance.by_formula
 
     @cached_property
     def _known_errors(self) -> dict[Any, Any]:

@@ -29,6 +29,7 @@ from bayespen.arrays import (
     square_root,
     unpack,
 )
+from bayespen.likelihood.canonical import FEWEST_IN_FRAMES
 from bayespen.model.components import Components
 from bayespen.statistics.ratios import ratio_jacobian, ratios
 
@@ -84,8 +85,8 @@ class SamplingCovariance(ABC):
         return True
 
     @property
-    def has_formulas(self) -> bool:
-        """Whether the formulas can tell the variables that are determined from the others."""
+    def by_formula(self) -> bool:
+        """Whether the named variables should take their errors from the formulas."""
         return True
 
     @abstractmethod
@@ -220,9 +221,9 @@ class Dense(_ByElement):
         return bool((np.diag(self.matrix) < limits).all())
 
     @property
-    def has_formulas(self) -> bool:
-        """Only the principal axes tell a vast variance from the rest."""
-        return self.determined
+    def by_formula(self) -> bool:
+        """Differences are quick for few traits, and only they tell vast variances apart."""
+        return self.determined and self.matrices.shape[-1] >= FEWEST_IN_FRAMES
 
     def plus(self, root: Array) -> Self:
         """Add RR' to the matrix."""

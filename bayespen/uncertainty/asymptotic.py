@@ -5,6 +5,8 @@ as LL', with L its pivoted Cholesky factor, and the entries of L are drawn. If t
 sampling covariance C, and J is their Jacobian by those entries, the entries have J⁻¹CJ⁻¹'. The
 diagonal entries, or *pivots*, are drawn as logarithms. All traits are first scaled to a phenotypic
 variance of 1.
+
+With many traits, J is too large. The covariances themselves are then drawn, and cut back.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,35 +19,53 @@ import xarray as xr
 from bayespen.arrays import Array, diagonal, outer, pack, square_root, transpose, triangle, unpack
 from bayespen.checks import check_count, settle_seed
 from bayespen.errors import InputError, warn_of
+from bayespen.likelihood.canonical import MOST_DENSE
 from bayespen.memory import require
 from bayespen.model.design import Design
 from bayespen.optimizer.space import Factors
+from bayespen.penalties.base import MARGIN
 from bayespen.reml.result import Fit
+from bayespen.reml.sampling_covariance import batches
 from bayespen.reml.standard_errors import directions
+from bayespen.statistics.ratios import ratios
 from bayespen.uncertainty.refitting import as_draws, check_fit, problem_of
 
 # Draws are made this many at a time, so that the work stays in the processor's cache.
 _BLOCK = 1024
 # If log Lᵢᵢ has this standard error, the variance Lᵢᵢ² is within two standard errors of zero.
 _WEAK = 0.25
+# Cutting back is worth a caution if it moves correlations by this many standard errors.
+_SHIFT = 0.25
 # The logarithm of a pivot near zero has a huge variance. The pivot is held between this share of
 # its estimate and this many phenotypic standard deviations, so that every draw is finite.
 _SMALLEST, _LARGEST = 1e-3, 10.0
 
 
-def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None) -> xr.DataTree:
+class _Default(int):
+    """A number of draws that the user did not choose, and that may be lowered."""
+
+
+_DRAWS = _Default(10_000)
+# With many traits, the default is lowered to fill this many bytes, but not below this number.
+_DEFAULT_BYTES, _FEWEST = 5e8, 100
+
+
+def sample_asymptotic(fit: Fit, draws: int = _DRAWS, *, seed: int | None = None) -> xr.DataTree:
     """Draw covariance matrices from the asymptotic distribution of a fit's estimates.
 
     The entries of the pivoted Cholesky factors, with logarithms on the diagonal, are normal
     around their estimates. Every draw has the fit's structure, and keeps any residual variance
     that the model holds. The variance of a link is added to the residual matrix that is drawn.
 
+    With more than 45 traits, the covariances themselves are normal. Each draw is then made
+    semi-definite with its variances kept, and has a structure only to first order.
+
     Parameters
     ----------
     fit
         A plain or penalized fit. A penalty's curvature counts as information.
     draws
-        How many to make.
+        How many to make. With more than 45 traits, the default is lowered to fill 0.5 GB.
     seed
         The same seed gives the same draws. If None, one is picked and recorded.
 
@@ -68,8 +88,57 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
             "asymptotic distribution. Drop a random term, or hold covariances at zero."
         )
     count, size, _ = fit._matrices.shape
-    require(16.0 * (count + 2) * size**2 * draws, f"Making {draws:,} draws", "Ask for fewer.")
-    problem = problem_of(fit)
+    each = 16.0 * (count + 2) * size**2
+    if size > MOST_DENSE and isinstance(draws, _Default):
+        draws = max(int(_DEFAULT_BYTES / each), _FEWEST)
+    require(each * draws, f"Making {draws:,} draws", "Ask for fewer.")
+    make = _by_factors if size <= MOST_DENSE else _cut_back
+    drawn, cautions = make(fit, draws, np.random.default_rng(seed))
+    _hold_residuals(fit.model.design, drawn)
+    warn_of(cautions)
+    return as_draws(fit, drawn, "asymptotic", seed, [*cautions, *fit.notes])
+
+
+def _cut_back(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
+    """Draw normal matrices, and drop their negative eigenvalues and those beyond their rank.
+
+    That alone would raise every variance, by more standard errors the more traits there are. So
+    each matrix is scaled back to the variances that were drawn.
+    """
+    estimates, structure, shape = fit._matrices, fit._structure, fit._labels.components
+    zeros, size = structure.fixed | ~shape.pattern, shape.order
+    frames = shape.frames(shape.each(estimates).sum(axis=0)) * np.ones(estimates.shape)
+    frames[zeros.any(axis=(1, 2))] *= np.eye(size)
+    roots, least = np.linalg.cholesky(frames), np.minimum(MARGIN * frames, estimates)
+    whiten, drawn = np.linalg.inv(roots), np.empty((draws, *estimates.shape))
+    ranks = np.array(structure.ranks) + size - np.array(shape.sizes)
+    kept = np.arange(size)[::-1] < ranks[:, None]
+    for batch in batches(draws, estimates):
+        normal = estimates + fit._covariance.deviations(rng, batch.stop - batch.start)
+        values, vectors = np.linalg.eigh(whiten @ normal @ transpose(whiten))
+        factors = roots @ (vectors * np.sqrt(np.maximum(values, MARGIN) * kept)[..., None, :])
+        scales = np.maximum(diagonal(normal), diagonal(least)) / (factors**2).sum(axis=-1)
+        factors *= np.sqrt(scales)[..., None]
+        drawn[batch] = factors @ transpose(factors)
+    drawn[:, structure.fixed] = 0.0
+    if not shape.genetic:
+        return drawn, []
+    pairs = slice(shape.traits, None)
+    mean = np.mean([ratios(shape.summary(each)) for each in drawn[:_FEWEST]], axis=0)
+    shifts = np.abs(mean - ratios(shape.summary(estimates)))[pairs]
+    errors = fit._covariance.ratio_errors(shape)[pairs]
+    shift = np.median(shifts[errors > 0.0] / errors[errors > 0.0]) if errors.any() else 0.0
+    caution = (
+        "With so many traits, most draws had to be cut back to be semi-definite. That keeps "
+        f"variances and heritabilities, but moves a typical genetic correlation by {shift:.1f} "
+        "standard errors, and eigenvalues by more. Use interval on the fit, or the bootstrap."
+    )
+    return drawn, [caution] * bool(shift > _SHIFT)
+
+
+def _by_factors(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
+    """Draw the entries of the Cholesky factors. Return the matrices, and any cautions."""
+    problem, size = problem_of(fit), fit._matrices.shape[-1]
     space, estimates, fixed, names = problem.space, fit._matrices, problem.fixed, fit.model.terms
     scale = outer(np.sqrt(diagonal(estimates.sum(axis=0))))
     units = pack(np.broadcast_to(scale, estimates.shape))
@@ -97,7 +166,7 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
         matrices = (estimates[k] / scale)[own], excess[k][own], (fixed[k] | ~pattern)[own]
         terms[k] = _Term.of(*matrices, rows, ranks[k], space.full[k])
 
-    rng, drawn = np.random.default_rng(seed), np.repeat(estimates[:, None], draws, axis=1)
+    drawn = np.repeat(estimates[:, None], draws, axis=1)
     for start in range(0, draws, _BLOCK):
         deviates = rng.standard_normal((min(_BLOCK, draws - start), len(units)))
         for k, term in terms.items():
@@ -105,10 +174,7 @@ def sample_asymptotic(fit: Fit, draws: int = 10_000, *, seed: int | None = None)
             place: Any = (slice(None), *own) if len(term.factor) < size else ...
             drawn[k, start : start + _BLOCK][place] = term.draw(deviates) * scale[own]
     drawn = split.matrices(drawn.swapaxes(0, 1)) if split else drawn.swapaxes(0, 1)
-    _hold_residuals(fit.model.design, drawn)
-    cautions = list(dict.fromkeys(_cautions(names, space.ranks, terms)))
-    warn_of(cautions)
-    return as_draws(fit, drawn, "asymptotic", seed, [*cautions, *fit.notes])
+    return drawn, list(dict.fromkeys(_cautions(names, space.ranks, terms)))
 
 
 def _hold_residuals(design: Design, matrices: Array) -> None:

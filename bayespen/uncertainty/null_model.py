@@ -16,6 +16,7 @@ from bayespen.arrays import Array, pack
 from bayespen.display import count
 from bayespen.errors import InputError, some, unknown
 from bayespen.likelihood import Engine, Evaluation
+from bayespen.likelihood.canonical import MOST_DENSE
 from bayespen.likelihood.choice import pointwise_engine
 from bayespen.likelihood.engine import PointwiseEngine
 from bayespen.likelihood.propagation import Propagation
@@ -217,6 +218,8 @@ class NullModel:
         model, embedding = _without(model, hypothesis.slot, rows)
         design, structure = model.design, _structure(model, embedding, full.structure, hypothesis)
         engine = cast(Engine, Restricted(full.engine, embedding))
+        if hypothesis.rank and full.canonical and len(model.traits) > MOST_DENSE:
+            engine = full.engine
         smaller = len(model.terms) < len(full.terms) and not isinstance(full.engine, SpectralEngine)
         if smaller or design.responses:
             engine = pointwise_engine(design)
@@ -227,6 +230,8 @@ class NullModel:
         own: Any = self.problem.engine
         if isinstance(own, Propagation):
             return replace(self.problem, engine=with_records(own, cast(Any, full.engine).design))
+        if self.problem.canonical:
+            return replace(self.problem, engine=full.engine)
         if not isinstance(own, PointwiseEngine):
             return replace(self.problem, engine=replace(own, inner=full.engine))
         values = cast(Any, full.engine).y.reshape(-1, *own.y.shape)

@@ -19,6 +19,7 @@ from bayespen.arrays import Array
 from bayespen.checks import check_count, settle_seed
 from bayespen.display import Printable, Section
 from bayespen.errors import ConvergenceWarning, InputError
+from bayespen.likelihood.canonical import MOST_DENSE
 from bayespen.memory import require
 from bayespen.model import Model, check_model
 from bayespen.optimizer.newton import Optimum
@@ -212,6 +213,12 @@ def null_test(
     given = model.model if isinstance(model, Fit) else model
     check_model(given)
     hypothesis = Hypothesis.of(given, term, traits, rank)
+    if len(given.traits) > MOST_DENSE and not (hypothesis.rank and _in_frames(model)):
+        raise InputError(
+            f"With more than {MOST_DENSE} traits, null_test can test only the rank of G, with one "
+            f"random term and no structure. This model has {len(given.traits):,} traits. "
+            "To ask whether some of them have any variance, test a model of those alone."
+        )
     check_count("replicates", replicates, 1)
     require(100.0 * replicates, f"Keeping {replicates:,} replicates", "Ask for fewer.")
     seed = settle_seed(seed)
@@ -230,6 +237,10 @@ def null_test(
     if result.failed:
         warnings.warn(result.notes[0], ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _in_frames(model: Model | Fit) -> bool:
+    return (problem_of(model) if isinstance(model, Fit) else Problem.of(model)).canonical
 
 
 def _statistic(full: Array | float, null: Array | float) -> Array:

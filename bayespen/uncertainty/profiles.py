@@ -17,6 +17,7 @@ from bayespen.arrays import Array, pack, unpack
 from bayespen.checks import check_level
 from bayespen.errors import ConvergenceWarning, InputError, unknown
 from bayespen.kernels.element_map import ElementMap
+from bayespen.likelihood.canonical import MOST_DENSE
 from bayespen.optimizer.newton import Constraint, Optimum
 from bayespen.optimizer.relationships import maximize_jointly
 from bayespen.reml.result import Fit
@@ -64,6 +65,12 @@ def profile(
     for name in (trait,) if other is None else (trait, other):
         if name not in fit.traits:
             raise unknown("trait", name, fit.traits, "the model")
+    if len(fit.traits) > MOST_DENSE:
+        own = "that trait" if other is None else "those two traits"
+        raise InputError(
+            f"A profile takes at most {MOST_DENSE} traits, and this fit has {len(fit.traits):,}. "
+            f"Profile a fit of {own} alone, or use interval or bootstrap."
+        )
     i = fit.traits.index(trait)
     if other is None:
         if term != "genetic":
@@ -74,7 +81,9 @@ def profile(
     else:
         variable, at = f"{term}_correlation", [i, fit.traits.index(other)]
         family, bounds, edge = _correlation(fit, term, *at), (-1.0, 1.0), _CORRELATION_EDGE
-    estimate, error = (float(data[variable][*at]) for data in (fit._estimates, fit._errors))
+    estimate, error = (
+        float(data[variable][*at]) for data in (fit._estimates, fit._errors_of(variable))
+    )
 
     problem = problem_of(fit)
     # The usual floors keep a correlation visibly short of ±1.

@@ -23,6 +23,7 @@ import xarray as xr
 from bayespen.arrays import Array, square_root
 from bayespen.errors import BayespenWarning, InputError
 from bayespen.likelihood import simulation
+from bayespen.likelihood.canonical import MOST_DENSE
 from bayespen.likelihood.engine import PointwiseEngine
 from bayespen.likelihood.propagation import Propagation
 from bayespen.likelihood.spectral import SpectralEngine
@@ -194,9 +195,14 @@ class Simulator:
         return simulator
 
     @property
+    def _many(self) -> bool:
+        """Whether traits are too many for a matrix over all elements."""
+        return len(self.problem.traits) > MOST_DENSE
+
+    @property
     def batch(self) -> int:
         """How many data sets to fit side by side. It does not depend on the machine."""
-        if self.responses:
+        if self.responses or self._many:
             return 1
         engine, elements = self.problem.engine, self.matrices.size / 2
         records = engine.memory if self.rotated else 32.0 * self.model.design.y.size
@@ -207,7 +213,7 @@ class Simulator:
     @property
     def quadratic(self) -> bool:
         """Whether `refit_heights` pays: evaluations are costly, and their information is sound."""
-        return not (self.rotated or self.responses)
+        return not (self.rotated or self.responses or self._many)
 
     def drawn_model(self, rng: np.random.Generator) -> Model:
         """Return the model with new records, for methods that need the records themselves."""

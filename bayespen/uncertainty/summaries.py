@@ -105,9 +105,14 @@ class FitEntry(Entry):
         return "estimate (SE)"
 
     def _errors(self, function: Function) -> xr.Dataset:
-        errors = self.source._delta_errors(lambda data: function(self._aligned(data)))
+        variables = self.variables
+        values = function(variables)
+        if all(name in variables and values[name].equals(variables[name]) for name in values):
+            errors = self.source._errors_of(*values).reindex_like(values)
+        else:
+            errors = self.source._delta_errors(lambda data: function(self._aligned(data)))
         # Differencing leaves rounding noise where a quantity cannot vary.
-        return errors.where(~(errors < 1e-9 * abs(function(self.variables))), 0.0)
+        return errors.where(~(errors < 1e-9 * abs(values)), 0.0)
 
     def status(self) -> list[str]:
         """Give the penalty, log L and convergence."""
