@@ -52,13 +52,13 @@ def load_classes(loads: Array, counts: Array) -> tuple[Array, Array, Array]:
     ratios = loads[0] / loads[1]
     classes = np.unique(np.round(np.log(ratios + 1e-6) / _ALIKE), return_inverse=True)[1]
     sizes = np.bincount(classes, counts)
-    return classes, sizes, np.bincount(classes, counts * ratios) / sizes
+    return classes, sizes, np.bincount(classes, np.abs(counts) * ratios) / np.bincount(classes, np.abs(counts))
 
 
 def expected_pairs(frame: Frame, loads: Array, counts: Array) -> Array:
     """Return ½ Σᵣ (dᵣ², dᵣeᵣ, eᵣ²)/(vᵣₜvᵣᵤ) for each pair of canonical traits."""
-    _, sizes, means = load_classes(loads[:, counts > 0.0], counts[counts > 0.0])
-    means = means[:, None]
+    _, sizes, means = load_classes(loads[:, counts != 0.0], counts[counts != 0.0])
+    sizes, means = np.maximum(sizes, 0.0), means[:, None]
     residual = np.sqrt(0.5 * sizes)[:, None] / (means * frame.values + 1.0 - frame.values)
     genetic, mixed = residual * means, residual * np.sqrt(means)
     return np.array([part.T @ part for part in (genetic, mixed, residual)])

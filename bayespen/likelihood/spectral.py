@@ -7,6 +7,7 @@ so an evaluation is q univariate problems.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -225,7 +226,13 @@ class SpectralEngine:
 
     def pair_information(self, frame: Frame) -> Array:
         """Return the blocks of the expected information."""
-        return expected_pairs(frame, self.loads, self.counts)
+        return expected_pairs(frame, self.loads, self.counts - self._leverages)
+
+    @cached_property
+    def _leverages(self) -> Array:
+        """About the degrees of freedom that the fixed effects take from each row."""
+        weighted = self.x / np.sqrt(self.loads.sum(axis=0))[:, None]
+        return (np.linalg.qr(weighted)[0] ** 2).sum(axis=1)
 
     @property
     def _pairs(self) -> Array:
