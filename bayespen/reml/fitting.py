@@ -172,6 +172,13 @@ def penalize(
     return penalty, optimum._replace(evaluations=optimum.evaluations + peak.evaluations), notes
 
 
+def prepared(model: Model, problem: Problem, penalty: Penalty | None, rule: Rule | None) -> Problem:
+    """Return the problem with no better a REML estimate than the fit needs."""
+    if penalty is not None and rule is None and not model.design.parameters:
+        return problem.for_penalty(penalty)
+    return problem
+
+
 def estimate(
     model: Model, problem: Problem, penalty: Penalty | None, rule: Rule | None
 ) -> tuple[Joint, Penalty | None, tuple[str, ...]]:
@@ -179,9 +186,7 @@ def estimate(
 
     Hyperparameters and any single ψ are chosen with those parameters held at their REML estimates.
     """
-    if penalty is not None and rule is None and not model.design.parameters:
-        problem = problem.for_penalty(penalty)
-    found = joint_reml(model, problem)
+    found = joint_reml(model, prepared(model, problem, penalty, rule))
     if penalty is None:
         return found, None, ()
     penalty, optimum, notes = penalize(found.model, found.problem, penalty, rule)

@@ -37,7 +37,7 @@ from bayespen.optimizer.sequential import PRECISION, climb
 from bayespen.parallel import Workers, run_tasks, task_seed
 from bayespen.penalties.base import Penalty, penalty_dict
 from bayespen.progress import showing_progress
-from bayespen.reml.fitting import estimate
+from bayespen.reml.fitting import estimate, prepared
 from bayespen.reml.result import Fit
 
 Outcome = TypeVar("Outcome")
@@ -83,7 +83,7 @@ class Estimator:
         """
         penalty = fit.penalty
         if penalty is not None and penalty.reference is not None:
-            reml = joint_reml(fit.model, problem_of(fit))
+            reml = joint_reml(fit.model, prepared(fit.model, problem_of(fit), penalty, fit._rule))
             held, own = penalty.reference.matrices, reml.problem.reference.matrices
             # A search over a relationship's parameters ends less precisely.
             slack = 1e-3 * np.abs(own).max(axis=0) * bool(reml.parameters)
@@ -94,6 +94,7 @@ class Estimator:
     def on(self, model: Model, problem: Problem | None = None) -> Array | str:
         """Return the estimate for other data, or the reason why there is none."""
         problem = problem or problem_of(self.fit, model)
+        problem = prepared(model, problem, self.penalty, self.fit._rule)
         if not problem.unpenalized.converged[0]:
             return UNCONVERGED
         try:
