@@ -52,7 +52,11 @@ def load_classes(loads: Array, counts: Array) -> tuple[Array, Array, Array]:
     ratios = loads[0] / loads[1]
     classes = np.unique(np.round(np.log(ratios + 1e-6) / _ALIKE), return_inverse=True)[1]
     sizes = np.bincount(classes, counts)
-    return classes, sizes, np.bincount(classes, np.abs(counts) * ratios) / np.bincount(classes, np.abs(counts))
+    return (
+        classes,
+        sizes,
+        np.bincount(classes, np.abs(counts) * ratios) / np.bincount(classes, np.abs(counts)),
+    )
 
 
 def expected_pairs(frame: Frame, loads: Array, counts: Array) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 
 from bayespen.arrays import Array, diagonal, outer, pack, triangle
 from bayespen.kernels.linalg import invert
+from bayespen.likelihood.canonical import FEWEST_IN_FRAMES
 from bayespen.penalties.base import MARGIN
 
 
@@ -112,8 +113,13 @@ class Space:
         """Return a nearby point of the space, keeping the leading directions of each term."""
         values, vectors = self.spectra(matrices)
         kept = np.arange(self.traits)[::-1] < np.array(self.ranks)[:, None]
-        values = np.maximum(values, 0.0) * kept
-        return self.restore((vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2))
+        parts = vectors * np.maximum(values, 0.0)[..., None, :]
+        excess = (parts * kept[:, None]) @ vectors.swapaxes(-1, -2)
+        # Among many traits, some directions have no residual variance. Were their G dropped, P
+        # would be singular, so the residual takes it.
+        if self.reduced and self.traits >= FEWEST_IN_FRAMES and type(self) is Space:
+            excess[..., -1, :, :] += ((parts * ~kept[:, None]) @ vectors.swapaxes(-1, -2)).sum(-3)
+        return self.restore(excess)
 
     def attained_ranks(self, matrices: Array) -> Array:
         """Count for each term the directions in which it is off its floor."""
