@@ -11,10 +11,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 
-from bayespen.arrays import Array, pack
+from bayespen.arrays import Array
 from bayespen.bayes import nuts
+from bayespen.bayes.mixing import bulk_ess, over_elements, rhat_and_ess
 from bayespen.bayes.settings import SamplerSettings
 
 # The thresholds of Vehtari et al. (2021).
@@ -22,23 +22,9 @@ MOST_RHAT = 1.01
 LEAST_ESS = 400
 
 
-def _by_element(matrices: Array) -> Array:
-    elements = pack(matrices)
-    # Padding and covariances held at zero do not move. If nothing does, that is left to show.
-    if (moving := np.ptp(elements, axis=(0, 1)) != 0.0).any():
-        elements = elements[..., moving]
-    if len(elements) > 1:
-        return elements
-    # R-hat needs two chains, so the halves of one are compared.
-    half = elements.shape[1] // 2
-    return elements[0, : 2 * half].reshape(2, half, -1)
-
-
-@np.errstate(all="ignore")
 def effective_draws(matrices: Array) -> float:
     """Return the least bulk effective sample size in (chains, draws, terms, q, q)."""
-    elements = _by_element(matrices)
-    return float(array_stats.ess(elements, chain_axis=0, draw_axis=1, method="bulk").min())
+    return float(over_elements(bulk_ess, matrices).min())
 
 
 class Diagnostics(NamedTuple):
@@ -52,11 +38,8 @@ class Diagnostics(NamedTuple):
     @classmethod
     def of(cls, matrices: Array, diverging: Array) -> "Diagnostics":
         """Diagnose draws of shape (chains, draws, terms, q, q)."""
-        with np.errstate(all="ignore"):
-            rhat = array_stats.rhat(_by_element(matrices), chain_axis=0, draw_axis=1)
-        return cls(
-            float(rhat.max()), effective_draws(matrices), int(diverging.sum()), diverging.size
-        )
+        rhat, ess = over_elements(rhat_and_ess, matrices)
+        return cls(float(rhat.max()), float(ess.min()), int(diverging.sum()), diverging.size)
 
     @property
     def mixed(self) -> bool:

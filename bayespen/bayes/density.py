@@ -17,15 +17,19 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayespen.arrays import Array, correlation, pack, pooled
+from bayespen.bayes.condensed import condensed
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.factors import Point, add_gradient, factor, python_factor
 from bayespen.kernels.pointers import VECTOR, Bound, call, item, length
 from bayespen.likelihood import Engine
+from bayespen.likelihood.canonical import FEWEST_IN_FRAMES
 from bayespen.likelihood.spectral import SpectralEngine, spectral_point
 from bayespen.likelihood.surrogate import Surrogate, strata_point
+from bayespen.memory import require
 from bayespen.model import Design
 from bayespen.optimizer.problem import Problem
+from bayespen.parallel import on_threads, one_thread
 from bayespen.penalties.base import Penalty
 from bayespen.priors.normal_parts import with_added
 from bayespen.priors.prior import PENALTY as PENALTY
@@ -37,6 +41,8 @@ from bayespen.reml.sampling_covariance import generalized_inverse
 LIKELIHOOD = "reml"
 # Below this many operations an evaluation takes a fraction of a millisecond.
 CHEAP = 1e5
+# Dense axes are found by way of about this many matrices with a row for each covariance.
+_DENSE_COPIES = 12
 
 
 @kernel
@@ -78,6 +84,7 @@ class _Parts(NamedTuple):
     factors: list[Bound]
     centre: Array
     axes: Array
+    starts: Array
 
 
 @kernel
@@ -85,9 +92,9 @@ def _forward(given: _Parts, u: Array) -> tuple[float, Array, Image, Point]:
     """Return the log density, z, its image, and the factors' derivatives by that."""
     z, axes = given.centre.copy(), given.axes
     for i in range(len(z)):
-        total = 0.0
-        for j in range(len(u)):
-            total += axes[i, j] * u[j]
+        total, own = 0.0, u[given.starts[i] :]
+        for j in range(axes.shape[1]):
+            total += axes[i, j] * own[j]
         z[i] += total
     image = call(given.forward, (z,))
     point, value = Point(image.matrices, image.eigenvalues), image.log_measure
@@ -106,8 +113,9 @@ def _log_density(given: _Parts, u: Array, by_u: Array) -> float:
     for j in range(len(u)):
         by_u[j] = 0.0
     for i in range(len(z)):
-        for j in range(len(u)):
-            by_u[j] += by_z[i] * axes[i, j]
+        own = by_u[given.starts[i] :]
+        for j in range(axes.shape[1]):
+            own[j] += by_z[i] * axes[i, j]
     return value
 
 
@@ -143,6 +151,8 @@ class Density:
     ----------
     axes
         Makes the density roughly a standard normal. It may have fewer columns than rows.
+    starts
+        If given, ``axes`` has only a band of each row, and these are the columns where they start.
     operations
         Roughly the floating-point operations of the likelihood.
     slowest
@@ -153,6 +163,7 @@ class Density:
     factors: Mapping[str, Bound]
     centre: Array
     axes: Array
+    starts: Array | None = field(default=None, kw_only=True)
     operations: float = field(default=0.0, kw_only=True)
     slowest: Callable[[Array], Array] | None = field(default=None, kw_only=True)
 
@@ -161,14 +172,29 @@ class Density:
     @property
     def size(self) -> int:
         """The number of coordinates."""
-        return self.axes.shape[1]
+        return self.axes.shape[1] + int(self._starts.max(initial=0))
+
+    @property
+    def _starts(self) -> Array:
+        return np.zeros(len(self.axes), int) if self.starts is None else self.starts
+
+    def _moved(self, u: Array) -> Array:
+        """Return z."""
+        if self.starts is None:
+            return self.centre + self.axes @ u
+        return self.centre + (self.axes * self._by_row(u)).sum(axis=1)
+
+    def _by_row(self, values: Array) -> Array:
+        """Lay out a value for each coordinate as ``axes`` is laid out."""
+        return values[self._starts[:, None] + np.arange(self.axes.shape[1])]
 
     @cached_property
     def kernel(self) -> Bound:
         """The function ``(u, gradient)`` that returns the log density and fills in its gradient."""
         passes = self.transform.forward, self.transform.backward
         factors = list(self.factors.values()) or [factor(_constant)]
-        return Bound(_log_density, _Parts(*passes, factors, self.centre, self.axes), (VECTOR,) * 2)
+        parts = _Parts(*passes, factors, self.centre, self.axes, self._starts)
+        return Bound(_log_density, parts, (VECTOR,) * 2)
 
     @property
     def serial(self) -> bool:
@@ -181,10 +207,13 @@ class Density:
 
     def matrices(self, u: Array) -> Array:
         """Map coordinates to matrices."""
-        return self.transform.forward(self.centre + self.axes @ u).matrices
+        return self.transform.forward(self._moved(u)).matrices
 
     def with_likelihood(self, likelihood: Engine | Surrogate) -> "Density":
         """Return the density with this likelihood, in the place of any other."""
+        if isinstance(likelihood, SpectralEngine) and likelihood.y.shape[-1] >= FEWEST_IN_FRAMES:
+            with one_thread():
+                likelihood = condensed(likelihood)
         compiled = _COMPILED.get(type(likelihood))
         own = (
             factor(compiled, likelihood)
@@ -214,15 +243,16 @@ class Density:
 
         options = {"gtol": 1.0, "maxfun": 10}
         u = minimize(lowered, np.zeros(self.size), method="L-BFGS-B", jac=True, options=options).x
-        return replace(self, centre=self.centre + self.axes @ u)
+        return replace(self, centre=self._moved(u))
 
     def draws(self, points: Array, log_density: Array) -> Draws:
         """Read (chains, draws, size) of coordinates, given the log density at each."""
         shape = self.matrices(points[0, 0]).shape
-        matrices = np.zeros((log_density.size, *shape))
+        matrices = np.zeros((*log_density.shape, *shape))
         prior = Bound(_at_each, self.without(LIKELIHOOD).kernel.record, ())
-        values = prior(np.array(pooled(points), order="C"), matrices).reshape(log_density.shape)
-        return Draws(matrices.reshape(*log_density.shape, *shape), log_density - values)
+        each = zip(np.array(points, order="C"), matrices, strict=True)
+        values = on_threads(lambda chain: prior(*chain), each, 1 if self.serial else len(points))
+        return Draws(matrices, log_density - values)
 
     def watched(self, draws: Draws) -> Array:
         """Return what the diagnostics look at."""
@@ -238,9 +268,12 @@ class Density:
         """Prepare a run that doubles the draws, in coordinates that standardize the last run's."""
         points = pooled(points)
         count, size = points.shape
-        covariance = (count * np.cov(points.T) + size * np.eye(size)) / (count + size)
-        centre = self.centre + self.axes @ points.mean(axis=0)
-        density = replace(self, centre=centre, axes=self.axes @ np.linalg.cholesky(covariance))
+        if self.starts is None:
+            covariance = (count * np.cov(points.T) + size * np.eye(size)) / (count + size)
+            axes = self.axes @ np.linalg.cholesky(covariance)
+        else:
+            axes = self.axes * self._by_row(np.sqrt((count * points.var(axis=0) + 1) / (count + 1)))
+        density = replace(self, centre=self._moved(points.mean(axis=0)), axes=axes)
         return density, replace(settings, draws=drawn, depth=SamplerSettings.depth)
 
 
@@ -277,6 +310,8 @@ def density_around(
     Its coordinates are whitened by the curvature at ``matrices``, which must be well inside the
     parameter space. ``design`` is as for `Prior`.
     """
+    count = len(problem.components.live)
+    require(_DENSE_COPIES * 8.0 * count**2, f"Sampling {count:,} covariances in this way")
     prior = Prior(problem.components, problem.structure, penalty, design)
     information = problem.engine.evaluate(matrices).information if data else None
     partner = None

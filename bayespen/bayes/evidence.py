@@ -96,7 +96,7 @@ def evidence(
         )
     rule = resolve_request(penalty, psi, tuning)[1]
     with showing_progress(progress), threads_for(engine_for(model.design).operations):
-        target = target_for(model, penalty, psi, tuning, structure=structure)
+        target = target_for(model, penalty, psi, tuning, structure=structure, dense=True)
         integrals = Integrals.of(target)
         prior, posterior = integrals.of_prior(settings), integrals.of_posterior(settings)
         records = Records.of(model)

@@ -236,7 +236,7 @@ def to_pymc(
             "to_pymc integrates the effects out, which is exact only for normal traits. Use "
             "sample, or build a PyMC model from the blocks in bayespen.distributions."
         )
-    target = target_for(model, penalty, psi, tuning)
+    target = target_for(model, penalty, psi, tuning, dense=True)
     density, labels, traits = target.density, target.labels, model.design.components.order
     size, centre = len(labels.components.live), density.matrices(np.zeros(density.size))
     units = pack(np.broadcast_to(labels.units, centre.shape))

@@ -21,6 +21,7 @@ from bayespen.bayes.target import Target, target_for
 from bayespen.errors import InputError, warn_of
 from bayespen.kernels.linalg import canonical_values
 from bayespen.likelihood import engine_for
+from bayespen.likelihood.canonical import FEWEST_IN_FRAMES, MOST_DENSE
 from bayespen.model import Model
 from bayespen.parallel import free_cores, one_thread, threads_for
 from bayespen.penalties.base import Penalty
@@ -74,7 +75,8 @@ def sample(
         The number of chains.
     target_accept
         NUTS's target acceptance rate: by default 0.85, 0.92 with the surrogate for a costly
-        likelihood, and 0.7 where a thousand effects or more are sampled. Raise it if draws diverge.
+        likelihood, 0.8 for many traits, and 0.7 where a thousand effects or more are sampled. Raise
+        it if draws diverge.
     seed
         The same seed gives the same draws. One is picked and recorded if none is given.
     progress
@@ -149,7 +151,11 @@ def sample_prior(
 def wants_surrogate(model: Model, settings: SamplerSettings) -> bool:
     """Say whether the exact likelihood costs more than a surrogate for it."""
     engine = engine_for(model.design)
-    return not settings.exact and (engine.name != "spectral" or engine.operations > CHEAP)
+    size = len(model.traits)
+    # A surrogate has q² coefficients in each stratum, and its fit costs their cube.
+    if settings.exact or size > MOST_DENSE:
+        return False
+    return engine.name != "spectral" or (engine.operations > CHEAP and size < FEWEST_IN_FRAMES)
 
 
 def _announce(density: Density, settings: SamplerSettings) -> None:
@@ -170,6 +176,9 @@ def _announce(density: Density, settings: SamplerSettings) -> None:
 def _draw_exact(density: Density, settings: SamplerSettings, first: int = 1000) -> Chains:
     attempts = 3 if settings.draws is None else 1
     costly = density.operations > _COSTLY
+    if density.starts is not None:
+        # The worst R-hat among thousands needs all these draws, and little is left to adapt.
+        settings = settings.or_else(first, 150, 0.8)
     settings = settings.or_else(*((500, 150) if costly else (first, 250)))
     if settings.progress:
         _announce(density, settings)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayespen.bayes.density import LIKELIHOOD, Density, density_around
+from bayespen.bayes.pairs import density_in_pairs
 from bayespen.bayes.result import Sampled
 from bayespen.errors import InputError, some
 from bayespen.likelihood import Engine
@@ -127,8 +128,12 @@ def target_for(
     tuning: str | Rule | None,
     likelihood: bool = True,
     structure: Mapping[str, str] | None = None,
+    dense: bool = False,
 ) -> Target:
-    """Fix the prior, tuning ψ if need be, and centre the coordinates near the mode."""
+    """Fix the prior, tuning ψ if need be, and centre the coordinates near the mode.
+
+    With ``dense``, the density's axes are a whole matrix however many the traits are.
+    """
     prior, rule = resolve_request(penalty, psi, tuning)
     problem = problem_for(model, structure)
     notes: list[str] = []
@@ -166,7 +171,11 @@ def target_for(
                 "treated as known. That uses the data twice, and intervals are too narrow: much so "
                 "where ψ is large."
             )
-    density = density_around(problem, prior, start[0], likelihood, model.design)
+    density = None
+    if likelihood and not dense:
+        given = Prior(problem.components, problem.structure, prior, model.design)
+        density = density_in_pairs(problem, given, start[0])
+    density = density or density_around(problem, prior, start[0], likelihood, model.design)
     if mixture is not None:
         prior, factors = mixture, {**density.factors, PENALTY: mixture.factor()}
         density = replace(density, factors=factors, slowest=mixture.measure)

@@ -34,6 +34,7 @@ from bayespen.kernels.factors import Point, add_gradient, factor
 from bayespen.kernels.linalg import (
     add_squares,
     add_through_spectrum,
+    add_to,
     correlation_spectrum,
     inverse,
     stacked,
@@ -141,6 +142,15 @@ class _Cost(NamedTuple):
 
 @kernel
 def _cost_factor(given: _Cost, point: Point, gradient: Point) -> float:
+    if len(point.eigenvalues) and len(point.matrices) == 2 and not len(given.pair):
+        cost, by_values = gaps(point.eigenvalues.reshape(1, -1), given.strengths, given.constants)
+        add_to(gradient.eigenvalues.reshape(1, -1), by_values, -0.5)
+        by_pair = np.zeros(point.matrices.shape)
+        for k in range(len(given.constants) - 1):
+            own, constants = point.matrices[k], given.constants[k + 1 :]
+            cost[0] += _of_correlations(own, given.strengths, constants, by_pair[k])
+        add_gradient(gradient, by_pair, -0.5)
+        return -0.5 * cost[0]
     pair = apply_map(given.pair, point.matrices)
     cost, by_pair = auto_cost(pair.reshape(1, *pair.shape), given.strengths, given.constants)
     add_backward(given.pair, gradient.matrices, by_pair[0], -0.5)

@@ -24,7 +24,7 @@ from scipy.special import ndtri
 
 from bayespen.arrays import Array, correlation, diagonal, symmetrize, triangle
 from bayespen.kernels.compiler import kernel
-from bayespen.kernels.factors import POINT, Point
+from bayespen.kernels.factors import POINT, Point, factor
 from bayespen.kernels.linalg import (
     add_squares,
     add_to,
@@ -242,7 +242,7 @@ class CanonicalTransform(Transform):
     Attributes
     ----------
     anchor
-        The Cholesky factor of P at z = 0.
+        A root of P at z = 0: its Cholesky factor, or the axes of a canonical frame.
     powers
         The measure's power of each diagonal entry of P's factor.
     uniform
@@ -285,8 +285,9 @@ class CanonicalTransform(Transform):
 
     def inverse(self, matrices: Array) -> Array:
         """Return the coordinates. A point beyond the bounds is brought just inside."""
-        root = np.linalg.cholesky(matrices.sum(axis=0))
-        factor = np.linalg.solve(self.anchor, root)
+        total = np.linalg.solve(self.anchor, np.linalg.solve(self.anchor, matrices.sum(axis=0)).T)
+        factor = np.linalg.cholesky(total)
+        root = self.anchor @ factor
         np.fill_diagonal(factor, np.log(np.diag(factor)))
         parts = [factor]
         for k, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
@@ -501,8 +502,24 @@ class CorrelationTransform(Transform):
         return np.concatenate(parts)
 
 
+class OnEntries(NamedTuple):
+    """A measure as a density on the entries of the matrices. See `RepeatabilityTransform`."""
+
+    power: float
+    shares: bool
+
+    def factor(self) -> Bound:
+        """Return the factor that turns the flat measure into this one."""
+        return factor(_entries_factor, self)
+
+
 @kernel
-def _on_entries(given: "RepeatabilityTransform", matrices: Array, gradient: Array) -> float:
+def _entries_factor(given: OnEntries, point: Point, gradient: Point) -> float:
+    return _on_entries(given, point.matrices, gradient.matrices)
+
+
+@kernel
+def _on_entries(given: Any, matrices: Array, gradient: Array) -> float:
     """Return the measure's log density on the matrices' entries, and add its gradient."""
     terms, size, _ = matrices.shape
     value, shares = 0.0, 1.0 if given.shares else 0.0
