@@ -109,20 +109,20 @@ def _spectrum(given: "CanonicalTransform", k: int, x: Array, table: Array) -> fl
             shift += (x[i] - y[i]) / size
         for i in range(size):
             y[i] += shift
-    measure = 0.0
+    measure, above = 0.0, np.empty(size)
     for i in range(size):
-        table[_VALUE, i], table[_X, i] = low + width * normal_cdf(y[i]), x[i]
+        above[i] = width * normal_cdf(y[i])
+        table[_VALUE, i], table[_X, i] = low + above[i], x[i]
         table[_RATE, i] = width * normal_pdf(y[i])
         measure += power * math.log1p(-table[_VALUE, i]) - 0.5 * y[i] * y[i]
         table[_BY_Y, i] -= y[i] + power * table[_RATE, i] / (1.0 - table[_VALUE, i])
         for j in range(i - 1 if uniform else i):
             gap = x[i] - x[j]
-            measure -= math.log(gap)
             table[_BY_X, i] -= 1.0 / gap
             table[_BY_X, j] += 1.0 / gap
+            apart = 1.0 if uniform else above[i] - above[j]
+            measure += math.log(apart / gap)
             if not uniform:
-                apart = width * (normal_cdf(y[i]) - normal_cdf(y[j]))
-                measure += math.log(apart)
                 table[_BY_Y, i] += table[_RATE, i] / apart
                 table[_BY_Y, j] -= table[_RATE, j] / apart
     return measure

@@ -35,12 +35,16 @@ def archive_of(release):
     return None if git.returncode else git.stdout
 
 
-def released_rate(archive, script, job):
+def released_output(archive, script, job=None):
     with tempfile.TemporaryDirectory() as place, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(place, filter="data")
         Path(place, "job").write_bytes(pickle.dumps(job))
         Path(place, "run.py").write_text(script)
-        return float(command(sys.executable, "run.py", cwd=place)[0].stdout)
+        return command(sys.executable, "run.py", cwd=place)[0].stdout
+
+
+def released_rate(archive, script, job):
+    return float(released_output(archive, script, job))
 
 
 def run():
