@@ -54,9 +54,8 @@ def _ess(scores: Array) -> Array:
     even = rho[:, ::2][last]
     time = 2.0 * (np.minimum.accumulate(pairs[:, :-1], axis=1) * counted).sum(axis=1) - 1.0
     time += np.where((even > 0.0) | (pairs[last] >= 0.0), even, 0.0)
-    return np.where(
-        whole == 0.0, total, total / np.maximum(time + 0.0 * whole, 1 / np.log10(total))
-    )
+    found = total / np.maximum(time, 1.0 / np.log10(total))
+    return np.select([whole > 0.0, whole == 0.0], [found, total], np.nan)
 
 
 def bulk_ess(values: Array) -> Array:
