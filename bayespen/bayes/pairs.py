@@ -9,13 +9,15 @@ The expected information couples only these two, so each pair of coordinates has
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from bayespen.arrays import Array, triangle
-from bayespen.bayes.density import Density
+from bayespen.bayes.density import LIKELIHOOD, Density
 from bayespen.frames import Frame
+from bayespen.kernels.factors import Point, python_factor
 from bayespen.likelihood.canonical import MOST_DENSE, CanonicalEngine
 from bayespen.likelihood.spectral import SpectralEngine
 from bayespen.optimizer.problem import Problem
@@ -31,6 +33,18 @@ def _rates(transform: CanonicalTransform, z: Array) -> Array:
     rates = (values[rows] - values[columns]) / apart
     rates[rows == columns] = np.gradient(values) / np.gradient(x)
     return rates
+
+
+def _in_frame(engine: CanonicalEngine, point: Point, gradient: Point) -> float:
+    """Evaluate the likelihood of records with gaps, as a factor."""
+    try:
+        frame = Frame.of(point.matrices)
+        with np.errstate(all="ignore"):
+            value, canonical = engine.in_frame(frame)
+    except np.linalg.LinAlgError:
+        return -np.inf
+    gradient.matrices[...] += frame.gradient(canonical)
+    return value
 
 
 def density_in_pairs(problem: Problem, prior: Prior, matrices: Array) -> Density | None:
@@ -63,4 +77,7 @@ def density_in_pairs(problem: Problem, prior: Prior, matrices: Array) -> Density
     axes = np.block([[by_scale**-0.5, 0.0 * free], [-free * mixed / by_scale, free]]).T
     starts = np.tile(2 * np.arange(len(rows)), 2)
     density = Density(transform, factors, centre, axes.copy(), starts=starts)
-    return density.with_likelihood(problem.engine)
+    if isinstance(engine, SpectralEngine):
+        return density.with_likelihood(engine)
+    factors = {**factors, LIKELIHOOD: python_factor(partial(_in_frame, engine))}
+    return replace(density, factors=factors, operations=problem.engine.operations)
