@@ -1,5 +1,6 @@
 """The engine for dense relationship matrices and few recorded cells: it factorizes their V."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -10,13 +11,14 @@ from scipy.linalg import blas, lapack
 
 from bayespen.arrays import Array, symmetrize, unpack
 from bayespen.kernels.compiler import kernel
+from bayespen.likelihood.directions import Directions
 from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine, Projection
 from bayespen.model.design import Design, by_cell
 
 _INDEPENDENT = np.empty((0, 0))
 
 
-class _Piece(NamedTuple):
+class Piece(NamedTuple):
     """A part of V that is linear in the matrix at ``slot``.
 
     The next three are coefficients × cells: the coordinate, the level and the multiple.
@@ -30,7 +32,7 @@ class _Piece(NamedTuple):
 
 
 @kernel
-def _exchange(piece: _Piece, square: Array, matrix: Array, assemble: bool) -> None:
+def _exchange(piece: Piece, square: Array, matrix: Array, assemble: bool) -> None:
     """Add the piece to a lower triangle; or, as the adjoint, add that triangle to ``matrix``."""
     for c in range(len(piece.codes)):
         for d in range(len(piece.codes)):
@@ -60,23 +62,21 @@ class _Solution(NamedTuple):
     rest: Array
 
 
-class CellEngine(PointwiseEngine):
-    """The likelihood at a cost that follows the number of recorded cells."""
+class Cells(PointwiseEngine):
+    """An engine that works on the list of recorded cells, and not on records × traits."""
 
-    name = "dense"
+    share_along = 1.0
 
     def __init__(self, design: Design, centred: Centred) -> None:
         super().__init__(design, centred)
         self.records, traits = self.seen.nonzero()
         # A copy, so that the engine that is kept for a design does not keep that design alive.
         self.traits, self.design = traits, replace(design)
-        x = self.x = by_cell(centred.x, design.active, design.shared, self.seen)
-        self.offset, count = centred.offset, float(len(traits))
-        self.operations = count**2 * (count + 4.0 * x.shape[1] + 100.0)
-        self.memory = 8.0 * count * (count + 4.0 * (x.shape[1] + len(self.live)))
+        self.x = by_cell(centred.x, design.active, design.shared, self.seen)
+        self.offset = centred.offset
 
     @cached_property
-    def pieces(self) -> list[_Piece]:
+    def pieces(self) -> list[Piece]:
         """`Design.pieces`, by cell in place of by record."""
         pieces = []
         for slot, term in self.design.pieces:
@@ -86,8 +86,65 @@ class CellEngine(PointwiseEngine):
                 term.incidence.values.take(self.records, 1) * self.pattern[slot, places, places]
             )
             related = term.among(used) if term.related else _INDEPENDENT
-            pieces.append(_Piece(slot, places, codes.take(self.records, 1), values, related))
+            pieces.append(Piece(slot, places, codes.take(self.records, 1), values, related))
         return pieces
+
+    def holding(self, y: Array, error_variances: Array | None = None) -> Self:
+        """Return the engine for other values, with the same `pieces`."""
+        other = super().holding(y, error_variances)
+        other.pieces = self.pieces
+        return other
+
+    def _incidence(self, piece: Piece) -> sparse.csr_array:
+        """Return Z', with a row for each coordinate and level in turn."""
+        order, cells = self.pattern.shape[-1], len(self.traits)
+        count = len(piece.related) or piece.codes.max() + 1
+        rows = (piece.coordinates * count + piece.codes).ravel()
+        places = rows, np.tile(np.arange(cells), len(piece.codes))
+        return sparse.csr_array((piece.values.ravel(), places), shape=(order * count, cells))
+
+    def _variates(self, scores: Array, directions: Directions) -> sparse.csr_array:
+        """Return cells × parameters of dV Py."""
+        order, total = self.pattern.shape[-1], sparse.csr_array((len(scores), len(directions)))
+        for slot, coordinates, codes, values, related in self.pieces:
+            places = codes.ravel(), coordinates.ravel()
+            shape = len(related) or codes.max() + 1, order
+            sums = sparse.csr_array(((values * scores).ravel(), places), shape)
+            sums = sparse.csr_array(related @ sums.toarray()) if len(related) else sums
+            for rows, own, levels in zip(coordinates, values, codes, strict=True):
+                # Entry (a, b) of the matrix gives a cell of trait a its level's sum for trait b.
+                part = sums[levels]
+                cell = np.repeat(np.arange(len(scores)), np.diff(part.indptr))
+                entries = (slot * order + rows[cell]) * order + part.indices
+                given = part.data * own[cell], entries, part.indptr
+                by_entry = sparse.csr_array(given, (len(scores), self.pattern.size))
+                total += by_entry @ directions.entries
+        return total
+
+    @abstractmethod
+    def along(self, matrices: Array, directions: Directions | None) -> Derivatives | None:
+        """Return log L, its gradient, and the average information along any directions."""
+
+    @cached_property
+    def _elements(self) -> Directions:
+        return Directions.of_elements(self.pattern)
+
+    def derivatives(self, matrices: Array, inform: bool) -> Derivatives | None:
+        """Return the log likelihood, its gradient and, if asked, the average information."""
+        return self.along(matrices, self._elements if inform else None)
+
+
+class CellEngine(Cells):
+    """The likelihood at a cost that follows the number of recorded cells."""
+
+    name = "dense"
+
+    def __init__(self, design: Design, centred: Centred) -> None:
+        super().__init__(design, centred)
+        count, columns = map(float, self.x.shape)
+        self.operations = count**2 * (count + 4.0 * columns + 100.0)
+        # The elements of very many traits are never all parameters.
+        self.memory = 8.0 * count * (count + 4.0 * (columns + min(len(self.live), count)))
 
     def _solve(self, matrices: Array) -> _Solution | None:
         v = np.zeros((len(self.traits),) * 2)
@@ -111,12 +168,6 @@ class CellEngine(PointwiseEngine):
         solution = self._solve(matrices)
         return np.nan if solution is None else solution.value
 
-    def holding(self, y: Array, error_variances: Array | None = None) -> Self:
-        """Return the engine for other values, with the same `pieces`."""
-        other = super().holding(y, error_variances)
-        other.pieces = self.pieces
-        return other
-
     def projection(self, matrices: Array) -> Projection | None:
         """Return log L, Py and the diagonal of P."""
         if (solution := self._solve(matrices)) is None:
@@ -127,29 +178,16 @@ class CellEngine(PointwiseEngine):
         diagonal[self.seen] = np.einsum("ij,ij->i", root, root) - (fitted**2).sum(axis=1)
         return Projection(solution.value, scores, diagonal)
 
-    def _variates(self, scores: Array) -> Array:
-        """Return cells × elements of dV Py."""
-        slots, size, _ = self.pattern.shape
-        count, cells = size * (size + 1) // 2, np.arange(len(scores))[:, None]
-        variates, elements = (
-            np.zeros((len(scores), slots, count)),
-            unpack(np.arange(count), size)[0],
-        )
-        for slot, coordinates, codes, values, related in self.pieces:
-            sums = np.zeros((len(related) or codes.max() + 1, size))
-            np.add.at(sums, (codes, coordinates), values * scores)
-            gathered = related @ sums if len(related) else sums
-            for places, own, levels in zip(coordinates, values, codes, strict=True):
-                variates[cells, slot, elements[places]] += own[:, None] * gathered[levels]
-        return variates.reshape(len(scores), -1)[:, self.live]
-
-    def derivatives(self, matrices: Array, inform: bool) -> Derivatives | None:
-        """Return the log likelihood, its gradient and, if asked, the average information."""
+    def along(self, matrices: Array, directions: Directions | None) -> Derivatives | None:
+        """Return log L, its gradient, and the average information along any directions."""
         if (solution := self._solve(matrices)) is None:
             return None
         value, factor, basis, rest = solution
         back = blas.dtrsm(1.0, factor, np.column_stack([basis, rest]))
-        information = self._information(solution, self._variates(back[:, -1])) if inform else None
+        information = None
+        if directions is not None:
+            variates = self._variates(back[:, -1], directions).toarray()
+            information = self._information(solution, variates)
         # Py is among the columns of ``back``, so this is P − Pyy'P.
         projection = lapack.dpotri(factor, overwrite_c=True)[0]
         projection = blas.dsyrk(-1.0, back, 1.0, projection, overwrite_c=True)
@@ -160,7 +198,7 @@ class CellEngine(PointwiseEngine):
         return value, -symmetrize(sums), information
 
     def _information(self, solution: _Solution, variates: Array) -> Array:
-        """Return ½F'PF, for F = dV Py of all elements."""
+        """Return ½F'PF, for the working variates F."""
         whitened = blas.dtrsm(1.0, solution.factor, variates, trans_a=True)
         whitened -= solution.basis @ (solution.basis.T @ whitened)
         return 0.5 * whitened.T @ whitened
@@ -174,14 +212,6 @@ class CellEngine(PointwiseEngine):
         dense = [term.related for term in terms]
         products = pairs * (order**2 + 100.0 + 2.0 * counts @ dense)
         return self.operations + products, self.memory + 32.0 * (order * counts.max()) ** 2
-
-    def _incidence(self, piece: _Piece) -> sparse.csr_array:
-        """Return Z', with a row for each coordinate and level in turn."""
-        order, cells = self.pattern.shape[-1], len(self.traits)
-        count = len(piece.related) or piece.codes.max() + 1
-        rows = (piece.coordinates * count + piece.codes).ravel()
-        places = rows, np.tile(np.arange(cells), len(piece.codes))
-        return sparse.csr_array((piece.values.ravel(), places), shape=(order * count, cells))
 
     def expected_information(self, matrices: Array) -> Array:
         """Return ½ tr(P dVᵢ P dVⱼ) for all elements.

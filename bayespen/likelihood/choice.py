@@ -12,6 +12,7 @@ from bayespen.likelihood.completed import CompletedEngine
 from bayespen.likelihood.dense import DenseSolver
 from bayespen.likelihood.engine import Centred, Engine, PointwiseEngine, centre
 from bayespen.likelihood.equations import build_equations, solver_holds_matrix
+from bayespen.likelihood.levels import LevelEngine
 from bayespen.likelihood.mixed import MixedModelEngine, Solver
 from bayespen.likelihood.propagation import Linearized, Propagation
 from bayespen.likelihood.sparse.solver import SparseSolver
@@ -23,6 +24,8 @@ Dense = TypeVar("Dense", bound=PointwiseEngine)
 
 # Beyond this many cells, the observed information costs more than any fit without it.
 _MOST_CELLS = 6000
+# From this many traits, with at most this share of cells recorded, the cells may be taken by level.
+_FEWEST_BY_LEVEL, _MOST_RECORDED = 8, 0.4
 # The most records that are rotated for the sake of many traits.
 _MOST_ROTATED = 12_000
 # What a step of the optimizer costs besides its engine, in operations.
@@ -87,6 +90,20 @@ def _general_engine(design: Design, centred: Centred) -> PointwiseEngine:
     return _cheapest(engines, design)
 
 
+def _by_level(design: Design, centred: Centred) -> LevelEngine | None:
+    """Return the engine for tables that are mostly empty, unless another is likely to be faster."""
+    seen, order = ~np.isnan(design.y), design.components.order
+    if seen.shape[1] < _FEWEST_BY_LEVEL or seen.mean() > _MOST_RECORDED:
+        return None
+    engine = LevelEngine(design, centred)
+    if any(not term.relationship._sparse for term in design.terms):
+        rival = float(seen.sum()) ** 3
+    else:
+        # The equations have a few products of whole blocks for each record, in plain loops.
+        rival = 100.0 * len(seen) * len(design.pieces) * order**3
+    return engine if engine.operations < rival and engine.memory < capacity() else None
+
+
 def _with_observed(engine: PointwiseEngine, design: Design, centred: Centred) -> PointwiseEngine:
     """Let an engine give the observed information too, if the data are few.
 
@@ -108,7 +125,8 @@ def pointwise_engine(design: Design, centred: Centred | None = None) -> Pointwis
     if design.responses:
         return Propagation(design, _general_engine)
     centred = centred or centre(design)
-    return _with_observed(_general_engine(design, centred), design, centred)
+    engine = _by_level(design, centred) or _general_engine(design, centred)
+    return _with_observed(engine, design, centred)
 
 
 def engine_for(design: Design) -> Engine:

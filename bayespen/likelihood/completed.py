@@ -16,6 +16,7 @@ from bayespen.arrays import Array, outer, pack_gradient, pooled, symmetrize
 from bayespen.frames import Frame, inverse_lower
 from bayespen.kernels.linalg import invert
 from bayespen.likelihood.canonical import MOST_DENSE, deviance_and_gradient, expected_pairs
+from bayespen.likelihood.directions import Directions
 from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine
 from bayespen.likelihood.spectral import project
 from bayespen.model.design import Design
@@ -43,6 +44,7 @@ class CompletedEngine(PointwiseEngine):
     """The likelihood at a cost that follows the number of missing cells."""
 
     name = "dense"
+    share_along = 0.3
 
     def __init__(self, design: Design, centred: Centred, related: Array, codes: Array) -> None:
         super().__init__(design, centred)
@@ -125,6 +127,27 @@ class CompletedEngine(PointwiseEngine):
         """Return the log likelihood, its gradient and, if asked, the average information."""
         if (solution := self._solve(matrices)) is None:
             return None
+        information = self._information(solution) if inform else None
+        return solution.value, self._gradient(solution), information
+
+    def along(self, matrices: Array, directions: Directions) -> Derivatives | None:
+        """Return log L, its gradient, and the average information along some directions."""
+        if (solution := self._solve(matrices)) is None:
+            return None
+        (_, effects, loads, _), (value, precisions, scores, factor) = self.rows, solution
+        squares, taken = (
+            np.zeros((size, len(directions))) for size in (len(directions), len(factor))
+        )
+        for rows in directions.chunks(len(scores)):
+            variates = directions.times(loads.T[rows, :, None] * scores[rows, None])
+            weighted = precisions[rows] @ variates
+            squares += pooled(variates).T @ pooled(weighted)
+            for a, part in enumerate(self.parts):
+                taken[part] += effects[part, rows] @ weighted[:, a]
+        taken = solve_triangular(factor, taken, lower=True, check_finite=False)
+        return value, self._gradient(solution), 0.5 * symmetrize(squares - taken.T @ taken)
+
+    def _gradient(self, solution: _Solution) -> Array:
         (_, effects, loads, _), precisions = self.rows, solution.precisions
         inverse = lapack.dpotri(solution.factor, lower=True)[0]
         inverse += np.tril(inverse, -1).T
@@ -135,8 +158,7 @@ class CompletedEngine(PointwiseEngine):
             for b, other in enumerate(self.parts[: a + 1]):
                 errors[:, a, b] = errors[:, b, a] = products[other].sum(axis=0)
         each = outer(solution.scores) - precisions + precisions @ errors @ precisions
-        gradient = 0.5 * symmetrize(np.tensordot(loads, each, 1))
-        return solution.value, gradient, self._information(solution) if inform else None
+        return 0.5 * symmetrize(np.tensordot(loads, each, 1))
 
     def in_frame(self, frame: Frame) -> tuple[float, Array]:
         """Return log L and its canonical gradient, at nq² for each trait with gaps."""

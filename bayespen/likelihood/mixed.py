@@ -11,8 +11,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from bayespen.arrays import Array, symmetrize, transpose, triangle
+from bayespen.arrays import Array, pooled, symmetrize, transpose, triangle
 from bayespen.likelihood import mixed_kernels as compiled
+from bayespen.likelihood.directions import Directions
 from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine, Projection
 from bayespen.likelihood.equations import Equations
 from bayespen.model.design import Design
@@ -180,6 +181,8 @@ def _elements(design: Design) -> Array:
 class MixedModelEngine(PointwiseEngine):
     """The engine for missing traits, further random terms and large pedigrees."""
 
+    share_along = 0.3
+
     def __init__(
         self, design: Design, centred: Centred, equations: Equations, solver: Solver
     ) -> None:
@@ -277,14 +280,45 @@ class MixedModelEngine(PointwiseEngine):
         scores, squares = compiled.scores_of(*given, y, effects)
         return replace(solution, squares=squares, effects=effects, scores=scores)
 
-    def _information(self, solution: Solution, carried: Array) -> Array:
-        """Return ½ f'Pf for the working variates f = dV Py of all elements."""
+    def _of_elements(self, solution: Solution, carried: Array) -> tuple[Array, Array]:
+        """Return W'R⁻¹F and F'R⁻¹F, for the working variates F = dV Py of all elements."""
+        work = np.empty((len(self.unit) + 2, len(self.elements)))
+        given = self.records, solution.precisions, carried, self.elements
+        return compiled.working_variates(*given, work)
+
+    def _of_directions(
+        self, solution: Solution, carried: Array, directions: Directions
+    ) -> tuple[Array, Array]:
+        """Return the same for some directions."""
+        (slots, order, _), traits, system = self.pattern.shape, len(self.unit), self.equations
+        count, terms = len(directions), len(self.present)
+        squares, rights = (
+            np.zeros((count, count)),
+            np.zeros((system.incidence.shape[1], traits * count)),
+        )
+        for rows in directions.chunks(len(carried)):
+            own, variates = carried[rows], np.zeros(())
+            for c in range(system.channels):
+                vectors = np.zeros((len(own), slots, order))
+                vectors[:, :terms] = own[:, c : -1 : system.channels]
+                vectors[np.arange(len(own)), self.records.residual[rows]] = own[:, -1] * (c == 0)
+                variates = variates + directions.times(vectors)[:, c * traits : (c + 1) * traits]
+            weighted = solution.precisions[system.pattern[rows]] @ variates
+            weighted *= self.weights[rows, None, None]
+            squares += pooled(variates).T @ pooled(weighted)
+            ports = np.unique((incidence := system.incidence[rows]).indices)
+            rights[ports] += incidence[:, ports].T @ weighted.reshape(len(own), -1)
+        return rights, squares
+
+    def _information(self, solution: Solution, carried: Array, along: Directions | None) -> Array:
+        """Return ½F'PF, by default for all elements."""
         for k in np.flatnonzero(self.shares < 1.0):
             side, share = k * self.equations.channels, self.shares[k]
             carried[:, side] = share * carried[:, side] + (1.0 - share) * carried[:, -1]
-        work = np.empty((len(self.unit) + 2, len(self.elements)))
-        rights, squares = compiled.working_variates(
-            self.records, solution.precisions, carried, self.elements, work
+        rights, squares = (
+            self._of_elements(solution, carried)
+            if along is None
+            else self._of_directions(solution, carried, along)
         )
         rights = rights.reshape(len(self.equations.groups), -1, len(squares))
         ends = np.searchsorted(self.equations.groups, np.arange(1, solution.roots.shape[1]))
@@ -292,13 +326,22 @@ class MixedModelEngine(PointwiseEngine):
             part[:] = root @ part
         return 0.5 * symmetrize(squares - solution.factorization.quadratic(rights))
 
+    def along(self, matrices: Array, directions: Directions) -> Derivatives | None:
+        """Return log L, its gradient, and the average information along some directions."""
+        found = self.derivatives_for([self.y], matrices, True, directions)
+        return found[0] if found else None
+
     def derivatives(self, matrices: Array, inform: bool) -> Derivatives | None:
         """Return the log likelihood, its gradient and, if asked, the average information."""
         found = self.derivatives_for([self.y], matrices, inform)
         return found[0] if found else None
 
     def derivatives_for(
-        self, values: Sequence[Array], matrices: Array, inform: bool
+        self,
+        values: Sequence[Array],
+        matrices: Array,
+        inform: bool,
+        along: Directions | None = None,
     ) -> list[Derivatives]:
         """Return the `derivatives` of several data sets; none outside the parameter space.
 
@@ -317,7 +360,7 @@ class MixedModelEngine(PointwiseEngine):
                 solution.scores,
                 len(matrices),
             )
-            information = self._information(solution, carried) if inform else None
+            information = self._information(solution, carried, along) if inform else None
             each.append((solution.value, squares, information))
         traces = self._traces(first)[0]
         return [

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from bayespen.arrays import Array, outer, pack_gradient, transpose
+from bayespen.arrays import Array, outer, pack_gradient, pooled, transpose
 from bayespen.frames import Frame
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.linalg import (
@@ -29,7 +29,8 @@ from bayespen.kernels.linalg import (
     transposed,
 )
 from bayespen.likelihood.canonical import deviance_and_gradient, expected_pairs
-from bayespen.likelihood.engine import Centred, Evaluation
+from bayespen.likelihood.directions import Directions
+from bayespen.likelihood.engine import Centred, Derivatives, Evaluation
 from bayespen.model.design import Design
 from bayespen.relationship.base import LARGEST_BLOCK
 
@@ -141,6 +142,7 @@ class SpectralEngine:
     offset: float = 0.0
 
     name = "spectral"
+    share_along = 0.3
 
     @property
     def patience(self) -> float:
@@ -207,6 +209,23 @@ class SpectralEngine:
             gradients.reshape(matrices.shape),
             information.reshape(*lead, *information.shape[1:]),
         )
+
+    def along(self, matrices: Array, directions: Directions) -> Derivatives | None:
+        """Return log L of the first data set, its gradient, and the information along these."""
+        found = _evaluate(stacked(matrices, 3), self.y, self.x, self.loads, self.counts)
+        value, gradient, transform, precisions, scores = (part[0] for part in found)
+        if not np.isfinite(value):
+            return None
+        roots, scores, count = np.sqrt(precisions), scores @ transform, len(directions)
+        # An orthonormal basis of the whitened X, for each canonical trait.
+        bases = transpose(np.linalg.qr(roots.T[..., None] * self.x)[0])
+        squares, taken = np.zeros((count, count)), np.zeros((*bases.shape[:2], count))
+        for rows in directions.chunks(len(scores)):
+            variates = directions.times(self.loads.T[rows, :, None] * scores[rows, None])
+            whitened = transform @ variates * roots[rows, :, None]
+            squares += pooled(whitened).T @ pooled(whitened)
+            taken += bases[..., rows] @ whitened.swapaxes(0, 1)
+        return value + self.offset, gradient, 0.5 * (squares - pooled(taken).T @ pooled(taken))
 
     def in_frame(self, frame: Frame) -> tuple[float, Array]:
         """Return log L of the first data set, and its derivatives by canonical changes."""
@@ -299,12 +318,12 @@ def _pool(rows: Array, eigenvalues: Array, counts: Array) -> tuple[Array, Array,
     """Replace rows with equal eigenvalues by their sums of squares; the first carries the count."""
     order = np.argsort(eigenvalues, kind="stable")
     gaps = np.diff(eigenvalues[order]) > 1e-11 * max(eigenvalues.max(), 1e-300)
-    pooled, values, weights = [], [], []
+    parts, values, weights = [], [], []
     for members in np.split(order, np.flatnonzero(gaps) + 1):
-        pooled.append(_compress(rows[members]))
-        values.append(np.full(len(pooled[-1]), eigenvalues[members].mean()))
-        weights.append(np.eye(1, len(pooled[-1]))[0] * counts[members].sum())
-    return np.concatenate(pooled), np.concatenate(values), np.concatenate(weights)
+        parts.append(_compress(rows[members]))
+        values.append(np.full(len(parts[-1]), eigenvalues[members].mean()))
+        weights.append(np.eye(1, len(parts[-1]))[0] * counts[members].sum())
+    return np.concatenate(parts), np.concatenate(values), np.concatenate(weights)
 
 
 def _reflected(basis: tuple[Array, Array], matrix: Array, side: str = "L") -> Array:
@@ -382,15 +401,15 @@ def spectral_engine(design: Design, centred: Centred) -> SpectralEngine | None:
         rows.append(_compress((data - means[codes]) * np.sqrt(weights)[:, None]))
         eigenvalues.append(np.zeros(len(rows[-1])))
         counts.append(np.eye(1, len(rows[-1]))[0] * (records - len(used)))
-    pooled, values, count = _pool(
+    kept, values, count = _pool(
         np.concatenate(rows),
         np.maximum(np.concatenate(eigenvalues), 0.0) / term.scale,
         np.concatenate(counts),
     )
     share = term.share
     return SpectralEngine(
-        y=np.ascontiguousarray(pooled[None, :, columns:]),
-        x=np.ascontiguousarray(pooled[:, :columns]),
+        y=np.ascontiguousarray(kept[None, :, columns:]),
+        x=np.ascontiguousarray(kept[:, :columns]),
         loads=np.stack([share * values + 1.0 - share, np.ones(len(values))]),
         counts=count,
         offset=-0.5 * float(offset),

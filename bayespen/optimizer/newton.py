@@ -54,6 +54,12 @@ class Cost(Protocol):
         """Select problems."""
 
 
+class Box(NamedTuple):
+    """A space of parameters of the order of 1, as 1 × 1 matrices, each with a ``lower`` bound."""
+
+    lower: Array
+
+
 class Optimum(NamedTuple):
     """Where each problem ended. ``log_likelihood`` is without the penalty."""
 
@@ -141,7 +147,7 @@ def adjust(length: Array, caution: Array, improved: Array) -> tuple[Array, Array
 def maximize(
     engine: Engine,
     costs: Sequence[Cost],
-    space: Space,
+    space: Space | Box,
     start: Array,
     *,
     near: bool = False,
@@ -167,7 +173,7 @@ def maximize(
     point = _evaluate(engine, costs, start.copy(), np.full(count, float(near and exact)))
     length, caution = np.ones(count), np.full(count, 0.1 if near else 1.0)
     history: list[tuple[Array, Array]] = []
-    before = np.full(count, np.nan)
+    before, memory = np.full(count, np.nan), 30 if isinstance(space, Box) else 5
     for evaluations in range(1, most + 1):
         report_iteration(point.log_likelihood[0])
         hessian = _bfgs(point.information, history)
@@ -227,7 +233,7 @@ def maximize(
             history = []
         elif rose.all():
             move = pack(trial.matrices - point.matrices)
-            history = [*history[-5:], (move, pack_gradient(point.score - trial.score))]
+            history = [*history[-memory:], (move, pack_gradient(point.score - trial.score))]
         point.put(rose, trial)
         length, caution = adjust(length, caution, rose)
     return result
@@ -307,8 +313,47 @@ def _off_boundary(
     return Step(linear, np.zeros(linear.shape), gains[best])
 
 
-def propose(space: Space, matrices: Array, gradient: Array, hessian: Array) -> Step:
+def _bounded_maximum(score: Array, hessian: Array, low: Array) -> Array:
+    """Maximize g'd − ½d'Hd subject to d ≥ low, by projected Newton steps (Bertsekas 1982)."""
+    step, height = np.zeros(len(score)), 0.0
+    for _ in range(20):
+        slope, change = score - hessian @ step, np.zeros(len(score))
+        free = (step > low + 1e-12) | (slope > 0.0)
+        if free.any():
+            change[free] = solve_positive(hessian[np.ix_(free, free)][None], slope[None, free])[0]
+        if not change @ slope > 1e-4 * height:
+            break
+        for length in 0.5 ** np.arange(30):
+            trial = np.maximum(step + length * change, low)
+            if (found := trial @ (score - 0.5 * hessian @ trial)) > height:
+                step, height = trial, found
+                break
+    return step
+
+
+def _in_box(box: Box, point: Array, score: Array, hessian: Array) -> tuple[Array, float]:
+    """Return one problem's step and its gain. The step is damped until it is short and uphill."""
+    room, step = point - box.lower, np.zeros(len(point))
+    free = (room > 0.0) | (score > 0.0)
+    # A variance comes down to its floor in a few steps, since the quadratic is no guide so far.
+    low = -np.minimum(room, 0.8 * room + 0.02)[free]
+    right, system, damping = score[free], hessian[np.ix_(free, free)], 1e-6
+    for attempt in range(40 * free.any()):
+        damped = system + damping * np.eye(len(right))
+        if not np.isnan(solve_positive(damped[None], right[None])[0, 0]):
+            step[free] = _bounded_maximum(right, damped, low)
+            if (np.abs(step) < 0.5 + np.abs(point) * np.isfinite(room)).all():
+                break
+        damping *= 3.0 if attempt else 1e4
+    return step, float(step @ (score - 0.5 * hessian @ step))
+
+
+def propose(space: Space | Box, matrices: Array, gradient: Array, hessian: Array) -> Step:
     """Return the step for each problem; ``hessian`` is minus the second derivative by element."""
+    if isinstance(space, Box):
+        each = zip(pack(matrices), pack(gradient), hessian, strict=True)
+        steps, gains = zip(*(_in_box(space, *own) for own in each), strict=True)
+        return Step(np.reshape(steps, matrices.shape), np.zeros(matrices.shape), np.array(gains))
     gradient, hessian = space.confine(gradient, hessian)
     score = pack_gradient(gradient)
     change = solve_positive(hessian, score)
@@ -340,7 +385,7 @@ Constraint = Callable[[Array], tuple[Array, Array]]
 def zeros(fixed: Array, phenotypic: Array) -> Constraint:
     """Hold at zero the covariances marked in ``fixed``, of shape (terms, q, q)."""
     scale = np.broadcast_to(outer(np.sqrt(diagonal(phenotypic))), fixed.shape)
-    rows = np.diag(1.0 / pack(scale))[pack(fixed)]
+    rows = (np.flatnonzero(pack(fixed))[:, None] == np.arange(len(pack(fixed)))) / pack(scale)
 
     def constraint(matrices: Array) -> tuple[Array, Array]:
         return pack(matrices) @ rows.T, np.broadcast_to(rows, (len(matrices), *rows.shape))
@@ -383,7 +428,7 @@ def maximize_subject_to(
     weight: float,
     engine: Engine,
     costs: Sequence[Cost],
-    space: Space,
+    space: Space | Box,
     start: Array,
     near: bool = False,
     rough: bool = False,

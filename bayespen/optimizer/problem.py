@@ -15,6 +15,7 @@ from bayespen.frames import Curvature, Frame
 from bayespen.kernels.completion import completed
 from bayespen.likelihood import Engine, engine_for
 from bayespen.likelihood.canonical import FEWEST_IN_FRAMES, MOST_DENSE, CanonicalEngine
+from bayespen.likelihood.directions import takes_directions
 from bayespen.likelihood.propagation import Propagation
 from bayespen.memory import require
 from bayespen.model import Design, Model, check_model
@@ -32,6 +33,7 @@ from bayespen.optimizer.newton import (
     maximize_subject_to,
     zeros,
 )
+from bayespen.optimizer.parameters import Form, Search
 from bayespen.optimizer.scales import Scales
 from bayespen.optimizer.space import PatternedSpace, Space
 from bayespen.optimizer.structure import Structure, structure_of
@@ -60,10 +62,10 @@ def _space(design: Design, structure: Structure, engine: Engine) -> Space:
     # Floors that are shares of P would let unknown covariances lower them, by endless small steps.
     unknown = (design.uninformed & ~structure.fixed).any()
     apart = design.link_variances.any() or design.without_residual
-    if shape.plain and not (structure.composite.any() or unknown or apart):
+    if shape.plain and not (structure.diagonal_floors.any() or unknown or apart):
         return Space(shape.order, structure.ranks, firm)
     frames = shape.frames(engine.starting_covariance()[0])
-    frames[structure.composite] *= np.eye(shape.order)
+    frames[structure.diagonal_floors] *= np.eye(shape.order)
     ranks, entries, offset = np.array(structure.ranks), shape.pattern.copy(), np.zeros(frames.shape)
     residuals, traits = slice(len(design.terms), None), np.arange(shape.traits)
     if apart and structure.composite[residuals].any():
@@ -161,6 +163,16 @@ class Problem:
     def _new(cls, model: Model, structure: Structure) -> "Problem":
         design = model.design
         size = len(design.components.live)
+        if structure.compact and not design.responses:
+            count = structure.n_parameters
+            require(
+                8.0 * _WORKING_COPIES * count**2,
+                f"Estimating {count:,} parameters for {len(model.traits):,} traits",
+                "Give every matrix a structure, such as a diagonal residual, or use fewer factors.",
+            )
+            found = cls.on(model, structure, engine_for(design))
+            if found.factored:
+                return found
         if design.one_term and len(model.traits) >= FEWEST_IN_FRAMES and not design.responses:
             found = cls.on(model, structure, engine_for(design))
             if found.canonical:
@@ -183,7 +195,7 @@ class Problem:
         space = _space(design, structure, engine)
         given = structure, design.uninformed, design.units, model.n_records
         named: dict[str, Any] = {"shape": design.shape, "scales": Scales.of(design)}
-        named["crowded"] = _crowded(design, model.traits)
+        named["crowded"] = None if structure.compact else _crowded(design, model.traits)
         return cls(model.traits, model.terms, engine, space, *given, **named)
 
     @cached_property
@@ -222,6 +234,18 @@ class Problem:
     def fillable(self) -> Array:
         """Those of `unknown` that no structure ties to other covariances."""
         return self.unknown & self.structure.free[:, None, None]
+
+    @property
+    def compact(self) -> bool:
+        """Whether the search is in the free parameters of the structures."""
+        normal = self.scales is None and not isinstance(self.engine, Propagation)
+        return normal and self.structure.compact and isinstance(self.space, PatternedSpace)
+
+    @property
+    def factored(self) -> bool:
+        """Whether, besides, neither it nor the standard errors need a matrix over all elements."""
+        counts = self.structure.n_parameters, len(self.components.live)
+        return self.compact and takes_directions(self.engine, *counts) and not self.fillable.any()
 
     @cached_property
     def canonical(self) -> bool:
@@ -287,8 +311,44 @@ class Problem:
             return last._replace(evaluations=last.evaluations + found.evaluations)
         return self._by_newton(costs, start, near, rough)
 
-    def _by_newton(self, costs: Sequence[Cost], start: Array, near: bool, rough: bool) -> Optimum:
-        held = [zeros(self.fixed, start[0].sum(axis=0))] if self.fixed.any() else []
+    def _in_parameters(
+        self, costs: Sequence[Cost], held: Sequence[Constraint], start: Array, *how: bool
+    ) -> Optimum:
+        """Search in the structures' free parameters, for each data set in turn."""
+        form = Form.of(cast(PatternedSpace, self.space.under(costs)), self.structure)
+        found, work = [], self.engine.operations + self.structure.n_parameters**3
+        for k, point in enumerate(start):
+            given: list[Any] = [self.engine, *costs]
+            engine, *own = [each.take(np.array([k])) for each in given] if len(start) > 1 else given
+            search = Search(engine, own, held, 4.0 * self.records, self.most)
+            with showing_progress(), threads_for(work):
+                found.append(search.run(form, point, *how))
+        return Optimum(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _in_elements(
+        self, costs: Sequence[Cost], held: Sequence[Constraint], start: Array, *how: bool
+    ) -> Optimum:
+        """Search in all elements of the matrices or of their blocks, for all data sets at once."""
+        work, (near, rough) = self.engine.operations + (start[0].size / 2) ** 3, how
+        engine, space = cast(Any, self.engine), self.space.under(costs)
+        if isinstance(engine, Propagation):
+            engine = engine.for_search()
+        if blocks := self.blocks(space):
+            engine, *costs = (Chained(each, blocks) for each in (engine, *costs))
+            held = list(blocks.constraints(list(held)))
+            space, start = blocks.space, np.array([blocks.of(point) for point in start])
+        with showing_progress(), threads_for(work):
+            optimum = maximize_subject_to(
+                held, 4.0 * self.records, engine, costs, space, start, near, rough, self.most
+            )
+        return optimum._replace(matrices=blocks.matrices(optimum.matrices)) if blocks else optimum
+
+    def _by_newton(
+        self, costs: Sequence[Cost], start: Array, near: bool, rough: bool, fresh: bool = False
+    ) -> Optimum:
+        """Maximize. A ``fresh`` start has no estimate of any factors."""
+        fixed = self.fixed & ~(self.structure.uncorrelated & self.compact)[:, None, None]
+        held = [zeros(fixed, start[0].sum(axis=0))] if fixed.any() else []
         space = self.space.under(costs)
         if self.scales is not None:
             start, constraint = self.scales.held(costs, start)
@@ -298,20 +358,8 @@ class Problem:
         settled = np.array([any(_settles(cost, term) for cost in costs) for term in self.terms])
         if (free := self.fillable).any():
             costs = [*costs, *costs_of_unknown(free, settled, start)]
-        work = self.engine.operations + (start[0].size / 2) ** 3
-        engine, held = cast(Any, self.engine), [*held, *self.further]
-        if isinstance(engine, Propagation):
-            engine = engine.for_search()
-        if blocks := self.blocks(space):
-            engine, *costs = (Chained(each, blocks) for each in (engine, *costs))
-            held = list(blocks.constraints(held))
-            space, start = blocks.space, np.array([blocks.of(point) for point in start])
-        with showing_progress(), threads_for(work):
-            optimum = maximize_subject_to(
-                held, 4.0 * self.records, engine, costs, space, start, near, rough, self.most
-            )
-        if blocks:
-            optimum = optimum._replace(matrices=blocks.matrices(optimum.matrices))
+        given = costs, [*held, *self.further], start, near, rough
+        optimum = self._in_parameters(*given, fresh) if self.compact else self._in_elements(*given)
         optimum.matrices[:, self.fixed] = 0.0
         if (left := free & ~settled[:, None, None]).any():
             optimum.matrices[:] = completed(np.where(left, np.nan, optimum.matrices))
@@ -326,12 +374,13 @@ class Problem:
             raise InputError(self.crowded)
         if self.start is not None:
             return self.solve([], self._given)
-        if not self.structure.free.all():
+        if not (self.structure.free.all() or self.compact):
             # The leading directions at full rank lead to the highest of the structured maxima.
             space = replace(self.space, ranks=self.components.sizes)
             full = replace(self, space=space, structure=self.structure.relaxed)
-            start = full._from_scratch(bool(self.structure.composite.any())).matrices
-            return self.solve([], self.space.project(start))
+            first = full._from_scratch(bool(self.structure.composite.any()))
+            last = self.solve([], self.space.project(first.matrices))
+            return last._replace(evaluations=last.evaluations + first.evaluations)
         return self._from_scratch(False)
 
     def for_penalty(self, penalty: Penalty) -> "Problem":
@@ -368,6 +417,8 @@ class Problem:
         return self.bent(penalty)
 
     def _from_scratch(self, rough: bool) -> Optimum:
+        if self.compact:
+            return self._by_newton([], self._first_guess, False, rough, fresh=True)
         return self.solve([], self._first_guess, rough=rough)
 
     @property
@@ -395,7 +446,7 @@ class Problem:
             self.units,
             self.unknown,
             shape=self.shape,
-            diagonal=self.structure.diagonal(self.terms, self.components),
+            diagonal=self.structure.diagonal(self.terms),
         )
 
     def bent(self, penalty: Penalty | None = None) -> Array:

@@ -13,6 +13,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from bayespen.arrays import Array, outer, pack
 from bayespen.errors import InputError, unknown
@@ -29,6 +30,8 @@ from bayespen.optimizer.covariance import (
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.variables import Part, slots_named
 
+# Smaller matrices are searched over all their elements, which is quicker for stacks of data sets.
+FEWEST_COMPACT = 8
 _KINDS = ("unstructured", "diagonal", "factor-analytic-1", "factor-analytic-2")
 
 
@@ -108,6 +111,42 @@ class Structure:
         """Marks the matrices that are functions of their blocks, such as ΓΓ' + Ψ or D R(θ) D."""
         return np.array([len(one.blocks(size)) > 1 or not one.linear for one, size in self])
 
+    @cached_property
+    def uncorrelated(self) -> Array:
+        """Marks the matrices that have covariances, all held at zero."""
+        sizes, free = self.present.sum(axis=1), (outer(self.present) & ~self.fixed).sum(axis=(1, 2))
+        return np.asarray((free == sizes) & (sizes > 1))
+
+    @cached_property
+    def compact(self) -> bool:
+        """Whether the search is in the free parameters alone: see `optimizer.parameters`."""
+        few = self.composite.any() or self.uncorrelated.any()
+        return bool(few and self.present.shape[1] >= FEWEST_COMPACT and not self.outside)
+
+    @property
+    def diagonal_floors(self) -> Array:
+        """Marks the matrices whose floor is diagonal, so that it is a part of their structure."""
+        return np.asarray(self.composite | (self.uncorrelated & self.compact))
+
+    def known(self, uninformed: Array) -> Array:
+        """Mark the covariances that are known even if they are ``uninformed``.
+
+        They are those held at zero, and those that follow from factors. Two trials with no genotype
+        in common have the covariance γ₁γ₂, provided that a chain of other trials links them.
+        """
+        marks = self.fixed.copy()
+        for k, one in enumerate(self.each):
+            if one.factors and uninformed[k].any():
+                linked = ~uninformed[k] & outer(self.present[k])
+                groups = connected_components(linked, directed=False)[1]
+                marks[k] |= groups == groups[:, None]
+        return marks
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return sum(one.n_parameters(size) for one, size in self)
+
     @property
     def relaxed(self) -> "Structure":
         """The structure that keeps only the zeros."""
@@ -144,12 +183,9 @@ class Structure:
             found |= {f"{terms[k]}.{name}": value for name, value in named.items()}
         return found
 
-    def diagonal(self, terms: Sequence[str], shape: Components) -> tuple[str, ...]:
-        """Name the matrices that have covariances, all held at zero."""
-        free = (shape.pattern & ~self.fixed).sum(axis=(1, 2))
-        return tuple(
-            t for t, n, size in zip(terms, free, shape.sizes, strict=True) if n == size > 1
-        )
+    def diagonal(self, terms: Sequence[str]) -> tuple[str, ...]:
+        """Name the matrices that are `uncorrelated`."""
+        return tuple(terms[k] for k in np.flatnonzero(self.uncorrelated).tolist())
 
     def names(self, terms: Sequence[str]) -> dict[str, str]:
         """Name the structure of each matrix that is restricted in more than its rank."""

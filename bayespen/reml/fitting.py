@@ -219,7 +219,7 @@ def conclude(
     converged = bool(optimum.converged[0] and (problem.unpenalized.converged[0] or not needs_reml))
     said = [
         *(boundary_notes(problem, ranks, parameters, penalized) if converged else ()),
-        *unknown_notes(Labels.of(model, problem.fixed), penalty),
+        *unknown_notes(Labels.of(model, problem.structure.known(problem.uninformed)), penalty),
         *notes,
     ]
     if not covariance.determined:

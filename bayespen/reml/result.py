@@ -100,7 +100,7 @@ class Fit(Printable):
 
     @cached_property
     def _labels(self) -> Labels:
-        return Labels.of(self.model, self._structure.fixed)
+        return Labels.of(self.model, self._structure.known(self.model.design.uninformed))
 
     @cached_property
     def _estimates(self) -> xr.Dataset:

@@ -1,17 +1,27 @@
 """From the information at an estimate to its sampling covariance."""
 
+from typing import cast
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from bayespen.arrays import Array, diagonal, outer, pack
 from bayespen.likelihood.canonical import MOST_DENSE
+from bayespen.likelihood.directions import evaluate_along
+from bayespen.optimizer.parameters import Form, hessian_along
 from bayespen.optimizer.problem import Problem
-from bayespen.optimizer.space import Space
+from bayespen.optimizer.space import PatternedSpace, Space
 from bayespen.optimizer.unknown import FAINT, following
+from bayespen.parallel import threads_for
 from bayespen.penalties.base import Penalty
 from bayespen.reml.canonical_errors import Canonical
-from bayespen.reml.sampling_covariance import Dense, SamplingCovariance, generalized_inverse
+from bayespen.reml.sampling_covariance import (
+    Dense,
+    Factored,
+    SamplingCovariance,
+    generalized_inverse,
+)
 
 
 def information_at(problem: Problem, matrices: Array, penalty: Penalty | None) -> Array:
@@ -28,6 +38,10 @@ def information_at(problem: Problem, matrices: Array, penalty: Penalty | None) -
     # A kink would pin tied eigenvalues together, which says nothing of their uncertainty.
     with np.errstate(all="ignore"):
         curvature = 0.5 * penalty.smooth().hessian(matrices)
+    return _with_penalty(information, curvature)
+
+
+def _with_penalty(information: Array, curvature: Array) -> Array:
     scale = outer(np.sqrt(np.abs(diagonal(information)) + np.abs(diagonal(curvature)) + 1e-300))
     total = (information + curvature) / scale
     if not lapack.dpotrf(total)[1]:
@@ -55,7 +69,22 @@ def sampling_covariance(
     """Return the sampling covariance, in the form that suits the problem."""
     if len(problem.traits) > MOST_DENSE and problem.canonical:
         return Canonical.of(problem, matrices, penalty)
+    if problem.factored:
+        return factored_covariance(problem, matrices, penalty)
     return dense_covariance(problem, matrices, penalty)
+
+
+def factored_covariance(problem: Problem, matrices: Array, penalty: Penalty | None) -> Factored:
+    """Return the sampling covariance of a structure's free parameters, with their Jacobian."""
+    space = cast(PatternedSpace, problem.space)
+    ways = Form.of(space, problem.structure).tangents(matrices, problem.fixed)
+    with threads_for(problem.engine.operations + len(ways) ** 3):
+        information = evaluate_along(problem.engine, matrices, ways).information
+        if penalty is not None and np.any(penalty.strengths):
+            with np.errstate(all="ignore"):
+                curvature = 0.5 * hessian_along(penalty.smooth(), matrices, ways)
+            information = _with_penalty(information, curvature)
+        return Factored.of(matrices, ways.jacobian, information)
 
 
 def dense_covariance(problem: Problem, matrices: Array, penalty: Penalty | None) -> Dense:

@@ -10,15 +10,15 @@ def _refine(related: Array, specific: Array, factors: int) -> tuple[float, Array
     from scipy.optimize import nnls
 
     for _ in range(60):
-        rest = np.linalg.eigh(related - np.diag(specific))[1][:, :-factors]
-        products = (rest[:, :, None] * rest[:, None]).reshape(len(rest), -1)
+        values, vectors = np.linalg.eigh(related - np.diag(specific))
+        values, rest = values[:-factors], vectors[:, :-factors]
         # A faint pull towards the last values settles those that the matrix does not determine.
-        system = np.vstack([products.T, 1e-6 * np.eye(len(rest))])
-        wanted = np.append(rest.T @ related @ rest, 1e-6 * specific)
-        before, (specific, misfit) = specific, nnls(system, wanted, maxiter=100 * len(rest))
+        lower = np.linalg.cholesky((rest @ rest.T) ** 2 + 1e-12 * np.eye(len(rest)))
+        wanted = lower.T @ specific + np.linalg.solve(lower, rest**2 @ values)
+        before, specific = specific, nnls(lower.T, wanted, maxiter=100 * len(rest))[0]
         if np.abs(specific - before).max() < 1e-11:
             break
-    return misfit, specific
+    return float(np.linalg.norm(values)), specific
 
 
 def decompose(matrix: Array, factors: int) -> tuple[Array, Array]:

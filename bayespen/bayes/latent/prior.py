@@ -26,7 +26,7 @@ def _rough_reference(model: Model, structure: Structure, variances: Array) -> Re
     variances = np.where(rescaled(design), len(model.terms), variances)
     matrices, order = rough_matrices(model, variances), design.components.order
     known = matrices, order, design.units, design.uninformed
-    held = structure.diagonal(model.terms, design.components)
+    held = structure.diagonal(model.terms)
     return Reference(model.traits, model.terms, *known, shape=design.shape, diagonal=held)
 
 

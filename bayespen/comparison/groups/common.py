@@ -177,7 +177,7 @@ class Common:
         genetic, others = self.in_joint_units([frames for frames, _ in each])
         # The harmonic mean keeps the floor of G low for the group that varies least.
         frames = np.concatenate([np.linalg.inv(np.linalg.inv(genetic).mean(axis=0))[None], others])
-        frames[structure.composite] *= np.eye(frames.shape[-1])
+        frames[structure.diagonal_floors] *= np.eye(frames.shape[-1])
         spaces = [problem.space for problem in self.problems]
         return PatternedSpace(
             frames.shape[-1],
