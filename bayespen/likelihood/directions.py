@@ -21,21 +21,41 @@ _CHUNK = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """Changes in a stack of this ``shape``. ``entries`` has each, flattened, as a column."""
+    """Changes in a stack of this ``shape``, each of the form eᵢv' + veᵢ' in one matrix.
 
-    entries: sparse.csr_array
+    A loading has this form, with its factor's loadings as v. So has an element (i, j), with v = eⱼ.
+    ``slots`` has the place of each matrix, ``rows`` has each i, and ``vectors`` each v.
+    """
+
+    slots: Array
+    rows: Array
+    vectors: Array
     shape: tuple[int, ...]
 
     @classmethod
     def of_elements(cls, marks: Array) -> "Directions":
         """Return a unit change in each marked element of a stack, in the order of `pack`."""
-        slot, i, j = np.tril(marks).nonzero()
-        places = np.ravel_multi_index((np.tile(slot, 2), np.r_[i, j], np.r_[j, i]), marks.shape)
-        values, each = np.tile(np.where(i == j, 0.5, 1.0), 2), np.tile(np.arange(len(i)), 2)
-        return cls(sparse.csr_array((values, (places, each)), (marks.size, len(i))), marks.shape)
+        slots, i, j = np.tril(marks).nonzero()
+        vectors = np.eye(marks.shape[-1])[j] * np.where(i == j, 0.5, 1.0)[:, None]
+        return cls(slots, i, vectors, marks.shape)
 
     def __len__(self) -> int:
-        return int(self.entries.shape[1])
+        return len(self.rows)
+
+    def joined(self, other: "Directions") -> "Directions":
+        """Return these directions and the others, without any that are zero."""
+        vectors = np.vstack([self.vectors, other.vectors])
+        slots, rows, kept = np.r_[self.slots, other.slots], np.r_[self.rows, other.rows], vectors.any(1)
+        return Directions(slots[kept], rows[kept], vectors[kept], self.shape)
+
+    @cached_property
+    def entries(self) -> sparse.csr_array:
+        """Each direction, flattened, as a column."""
+        each, j = self.vectors.nonzero()
+        i, values = self.rows[each], np.tile(self.vectors[each, j], 2)
+        at = np.tile(self.slots[each], 2), np.r_[i, j], np.r_[j, i]
+        places = np.ravel_multi_index(at, self.shape), np.tile(each, 2)
+        return sparse.csr_array((values, places), (np.prod(self.shape), len(self)))
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
@@ -79,13 +99,24 @@ def takes_directions(engine: Any, parameters: int, elements: int) -> bool:
     return hasattr(engine, "along") and parameters <= engine.share_along * elements
 
 
+def gives_observed(engine: Any, directions: Directions) -> bool:
+    """Say whether `evaluate_along` has the observed information at little cost."""
+    if takes_directions(engine, len(directions), directions.jacobian.shape[0]):
+        return bool(getattr(engine, "observed_along", False))
+    return bool(engine.patience == 0.0)
+
+
 def evaluate_along(
-    engine: Any, matrices: Array, directions: Directions, observed: Array | float = 0.0
+    engine: Any, matrices: Array, directions: Directions, observed: bool = False
 ) -> Evaluation:
-    """Return log L at one point, its gradient by the matrices, and the parameters' information."""
+    """Return log L at one point, its gradient by the matrices, and the parameters' information.
+
+    That is the average one, or the ``observed`` one of an engine that `gives_observed`.
+    """
     if not takes_directions(engine, len(directions), directions.jacobian.shape[0]):
-        value, gradient, information = engine.evaluate(matrices[None], observed)
+        value, gradient, information = engine.evaluate(matrices[None], float(observed))
         return Evaluation(value[0], gradient[0], directions.form(information[0]))
-    if (found := engine.along(matrices, directions)) is None:
+    given = (matrices, directions, True) if observed else (matrices, directions)
+    if (found := engine.along(*given)) is None:
         found = np.nan, np.zeros(matrices.shape), np.zeros((len(directions),) * 2)
     return Evaluation(*map(np.asarray, found))

@@ -80,6 +80,15 @@ class _Absorbed(NamedTuple):
     related: Array
 
 
+class _Effects(NamedTuple):
+    """Z of the terms within the blocks, by size; each column's matrix, coordinate and level."""
+
+    local: list[_Local]
+    slots: Array
+    coordinates: Array
+    levels: Array
+
+
 class _Layout(NamedTuple):
     """``cells`` has blocks × cells for each size; ``assembly`` maps the stack to their entries."""
 
@@ -173,6 +182,25 @@ class LevelEngine(Cells):
         local = [_Local.of(columns, own) for own in cells]
         return _Layout(cells, self._assembly(cells, inner), columns, local, absorbed)
 
+    @cached_property
+    def effects(self) -> _Effects:
+        """The levels and traits of the random terms within the blocks."""
+        parts, labels, order = [], [], self.pattern.shape[-1]
+        for k, piece in enumerate(self.pieces):
+            if k not in self.outer and piece.slot < len(self.design.terms):
+                incidence = self._incidence(piece)
+                used = np.flatnonzero(np.diff(incidence.indptr))
+                coordinates, levels = np.divmod(used, incidence.shape[0] // order)
+                parts.append(incidence[used].T)
+                labels.append([0 * used + piece.slot, coordinates, levels * len(self.pieces) + k])
+        columns = sparse.csr_array(sparse.hstack(parts))
+        return _Effects([_Local.of(columns, own) for own in self.layout.cells], *np.hstack(labels))
+
+    @property
+    def observed_along(self) -> bool:
+        """Whether `along` can give the observed information, as it can for a term in the blocks."""
+        return len(self.outer) < len(self.design.terms)
+
     def holding(self, y: Array, error_variances: Array | None = None) -> Self:
         """Return the engine for other values, with the same `layout`."""
         other = super().holding(y, error_variances)
@@ -226,14 +254,20 @@ class LevelEngine(Cells):
         solution = self._solve(matrices)
         return np.nan if solution is None else solution.value
 
-    def _gradient(self, solution: _Solution) -> Array:
+    def _inverses(self, solution: _Solution) -> list[tuple[Array, Array]]:
+        """Return the blocks of V₀⁻¹, and the same entries of P, by size."""
+        found = []
+        for root, local in zip(solution.whiten, solution.columns, strict=True):
+            inverse, solved = transpose(root) @ root, transpose(root) @ local.values
+            errors = solution.errors[local.columns[:, :, None], local.columns[:, None]]
+            found.append((inverse, inverse - solved @ errors @ transpose(solved)))
+        return found
+
+    def _gradient(self, solution: _Solution, inverses: list[tuple[Array, Array]]) -> Array:
         """Return ½ tr((Pyy'P − P) dV), for which only the blocks of P and Z'PZ are needed."""
-        layout, (_, scores, whiten, columns, normal, errors), parts = self.layout, solution, []
-        for root, local, own in zip(whiten, columns, layout.cells, strict=True):
-            solved = transpose(root) @ local.values
-            fitted = solved @ errors[local.columns[:, :, None], local.columns[:, None]]
-            part = outer(scores[own]) - transpose(root) @ root + fitted @ transpose(solved)
-            parts.append(part.ravel())
+        layout, (_, scores, _, _, normal, errors) = self.layout, solution
+        pairs = zip(layout.cells, inverses, strict=True)
+        parts = [(outer(scores[own]) - blocks[1]).ravel() for own, blocks in pairs]
         gradient = (layout.assembly.T @ np.concatenate(parts)).reshape(self.pattern.shape)
         sums = layout.columns.T @ scores
         for slot, place, coordinates, related in layout.absorbed:
@@ -243,12 +277,50 @@ class LevelEngine(Cells):
             gradient[slot] += own.T @ (part * related) @ own
         return 0.5 * symmetrize(gradient)
 
-    def along(self, matrices: Array, directions: Directions | None) -> Derivatives | None:
-        """Return log L, its gradient, and the average information along any directions."""
+    def _expected(self, inverses: list[tuple[Array, Array]], directions: Directions) -> Array:
+        """Return ½ tr(V₀⁻¹ dVᵢ P dVⱼ) for the random terms within the blocks.
+
+        It stands for ½ tr(P dVᵢ P dVⱼ), which would need P between blocks. At each level that has
+        its row, a direction adds Z(eᵢv' + veᵢ')Z' to V. So the trace is a sum of four products.
+        """
+        (each, slots, coordinates, levels), count = self.effects, len(directions)
+        total, order = np.zeros(count * count), self.pattern.shape[-1]
+        keys = directions.slots * order + directions.rows
+        acting = sparse.csr_array((np.ones(count), (keys, np.arange(count))), (self.pattern.size, count))
+        for (z, columns, _), both in zip(each, inverses, strict=True):
+            # A place for each effect of a block and each direction whose row that is.
+            own = acting[(slots * order + coordinates)[columns].ravel()].tocoo()
+            block, effect = np.divmod(own.row, columns.shape[1])
+            place = np.arange(len(block)) - np.searchsorted(block, block)
+            rows, which, real = np.zeros((3, len(z), place.max(initial=0) + 1), int)
+            rows[block, place], which[block, place], real[block, place] = effect, own.col, 1
+            every = np.arange(len(z))[:, None]
+            vectors = directions.vectors[which[..., None], coordinates[columns][:, None]]
+            vectors *= levels[columns][every, rows, None] == levels[columns][:, None]
+            vectors *= real[..., None]
+            products = []
+            for matrix in (transpose(z) @ blocks @ z for blocks in both):
+                picked, turned = matrix[every, rows], transpose(vectors)
+                units = transpose(picked)[every, rows]
+                products.append((units, picked @ turned, vectors @ matrix @ turned))
+            (ee, ev, vv), (pee, pev, pvv) = products
+            traces = ee * pvv + vv * pee + 2.0 * ev * transpose(pev)
+            np.add.at(total, (which[..., None] * count + which[:, None]).ravel(), traces.ravel())
+        return 0.5 * symmetrize(total.reshape(count, count))
+
+    def along(
+        self, matrices: Array, directions: Directions | None, observed: bool = False
+    ) -> Derivatives | None:
+        """Return log L, its gradient, and the average information along any directions.
+
+        With few levels to a trait, that is far from the ``observed`` one. The latter is given for
+        the random terms within the blocks, as twice the average less the expected information.
+        """
         if (solution := self._solve(matrices)) is None:
             return None
+        gradient = self._gradient(solution, inverses := self._inverses(solution))
         if directions is None:
-            return solution.value, self._gradient(solution), None
+            return solution.value, gradient, None
         variates = self._variates(solution.scores, directions)
         squares = np.zeros((len(directions),) * 2)
         taken = np.zeros((len(solution.errors), len(directions)))
@@ -257,4 +329,7 @@ class LevelEngine(Cells):
             whitened.add_products(whitened, squares)
             local.add_products(whitened, taken)
         information = 0.5 * symmetrize(squares - taken.T @ solution.errors @ taken)
-        return solution.value, self._gradient(solution), information
+        if observed:
+            within = outer(np.isin(directions.slots, self.effects.slots))
+            information += within * information - self._expected(inverses, directions)
+        return solution.value, gradient, information

@@ -39,6 +39,8 @@ ROUGH = 1e-4
 MOST_EVALUATIONS = 400
 # Where a step promises more than this, the average information is safer than the observed one.
 _NEAR = 2.0
+# The longest step in any parameter of a `Box`.
+_LONGEST = 0.25
 
 
 class Cost(Protocol):
@@ -101,7 +103,7 @@ def _evaluate(engine: Engine, costs: Sequence[Cost], matrices: Array, observed: 
     return _Point(matrices, log_likelihood, score, information, value, gradient)
 
 
-def _bfgs(information: Array, history: list[tuple[Array, Array]]) -> Array:
+def bfgs(information: Array, history: list[tuple[Array, Array]]) -> Array:
     """Make the average information agree with the last changes in the gradient, by BFGS updates.
 
     In small samples it is far from the observed information, and convergence would be linear.
@@ -173,10 +175,10 @@ def maximize(
     point = _evaluate(engine, costs, start.copy(), np.full(count, float(near and exact)))
     length, caution = np.ones(count), np.full(count, 0.1 if near else 1.0)
     history: list[tuple[Array, Array]] = []
-    before, memory = np.full(count, np.nan), 30 if isinstance(space, Box) else 5
+    before = np.full(count, np.nan)
     for evaluations in range(1, most + 1):
         report_iteration(point.log_likelihood[0])
-        hessian = _bfgs(point.information, history)
+        hessian = bfgs(point.information, history)
         for cost in costs:
             hessian = hessian + 0.5 * cost.hessian(point.matrices, caution)
         valid = np.isfinite(point.value + hessian.sum(axis=(1, 2)))
@@ -233,7 +235,7 @@ def maximize(
             history = []
         elif rose.all():
             move = pack(trial.matrices - point.matrices)
-            history = [*history[-memory:], (move, pack_gradient(point.score - trial.score))]
+            history = [*history[-5:], (move, pack_gradient(point.score - trial.score))]
         point.put(rose, trial)
         length, caution = adjust(length, caution, rose)
     return result
@@ -337,14 +339,19 @@ def _in_box(box: Box, point: Array, score: Array, hessian: Array) -> tuple[Array
     free = (room > 0.0) | (score > 0.0)
     # A variance comes down to its floor in a few steps, since the quadratic is no guide so far.
     low = -np.minimum(room, 0.8 * room + 0.02)[free]
-    right, system, damping = score[free], hessian[np.ix_(free, free)], 1e-6
-    for attempt in range(40 * free.any()):
-        damped = system + damping * np.eye(len(right))
+    right, system, small, large = score[free], hessian[np.ix_(free, free)], 0.0, np.inf
+    damping, longest = 1e-6, (_LONGEST + np.abs(point) * np.isfinite(room))[free]
+    for _ in range(40 * free.any()):
+        damped, trial = system + damping * np.eye(len(right)), None
         if not np.isnan(solve_positive(damped[None], right[None])[0, 0]):
-            step[free] = _bounded_maximum(right, damped, low)
-            if (np.abs(step) < 0.5 + np.abs(point) * np.isfinite(room)).all():
-                break
-        damping *= 3.0 if attempt else 1e4
+            trial = _bounded_maximum(right, damped, low)
+        if trial is not None and (np.abs(trial) < longest).all():
+            step[free], large = trial, damping
+        else:
+            small = damping
+        if not small or large < 1.3 * small:
+            break
+        damping = max(10.0 * small, 0.1) if large == np.inf else np.sqrt(small * large)
     return step, float(step @ (score - 0.5 * hessian @ step))
 
 

@@ -11,25 +11,28 @@ takes it as it takes any other.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from bayespen.arrays import Array, diagonal, outer, symmetrize, transpose
+from bayespen.arrays import Array, diagonal, outer, pack, symmetrize, transpose
 from bayespen.frames import Frame
 from bayespen.likelihood import Engine, Evaluation
-from bayespen.likelihood.directions import Directions, evaluate_along, takes_directions
-from bayespen.optimizer.newton import Box, Constraint, Cost, Optimum, maximize_subject_to
+from bayespen.likelihood.directions import Directions, evaluate_along, gives_observed
+from bayespen.optimizer.newton import Box, Constraint, Cost, Optimum, bfgs, maximize_subject_to
 from bayespen.optimizer.space import PatternedSpace
 from bayespen.optimizer.structure import Structure
-from bayespen.penalties.base import Comparing, Penalty
+from bayespen.penalties.base import Penalty
+from bayespen.penalties.eigenvalues import EigenvaluePenalty
 from bayespen.statistics.factors import decompose
 
 # Pivots are chosen anew after this many evaluations.
 _ROUND = 60
+# BFGS uses this many earlier steps.
+_MEMORY = 20
 
 
 class Parts(NamedTuple):
@@ -105,10 +108,8 @@ class Form:
         """
         few = replace(self, columns=self.columns * self.reduced)
         own, point = Parameters.at(few, few.parts(matrices))
-        along = own.directions(point).entries
         marks = self.space.pattern & ~fixed & ~self.reduced[:, None, None]
-        both = [along[:, abs(along).sum(axis=0) > 0.0], Directions.of_elements(marks).entries]
-        return Directions(sparse.csr_array(sparse.hstack(both)), matrices.shape)
+        return own.directions(point).joined(Directions.of_elements(marks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,12 +158,9 @@ class Parameters:
         units, shape = self.form.deviations, self.form.space.pattern.shape
         slot, row, column = self.free.nonzero()
         loads = self.parts(point).loadings[slot, :, column] * units[slot] * units[slot, row, None]
-        each, other = loads.nonzero()
-        slot, row, own = slot[each], row[each], self.bounded.nonzero()
-        at = np.r_[slot, slot, own[0]], np.r_[row, other, own[1]], np.r_[other, row, own[1]]
-        values = np.r_[loads[each, other], loads[each, other], units[own] ** 2]
-        places = np.ravel_multi_index(at, shape), np.r_[each, each, len(loads) : point.size]
-        return Directions(sparse.csr_array((values, places), (np.prod(shape), point.size)), shape)
+        slots, rows = self.bounded.nonzero()
+        halves = 0.5 * np.eye(shape[-1])[rows] * units[slots] ** 2
+        return Directions(np.r_[slot, slots], np.r_[row, rows], np.vstack([loads, halves]), shape)
 
     def gradient(self, point: Array, gradient: Array) -> Array:
         """Return J'D, for the gradient D by the matrices."""
@@ -190,23 +188,20 @@ class Parameters:
         return on_parameters
 
 
-def _in_frame(cost: Comparing, pair: Array, directions: Directions, caution: float) -> Array | None:
-    """Return J'HJ for a penalty whose whole Hessian is a `Curvature`, as on eigenvalues."""
-    frame = Frame.of(pair)
-    if cost.probed_curvature(frame).any():
-        return None
+def _in_frame(cost: EigenvaluePenalty, matrices: Array, directions: Directions, caution: float) -> Array:
+    """Return J'HJ for a penalty on the canonical eigenvalues, whose H is a `Curvature`."""
+    frame = Frame.of(np.array([matrices[0], matrices[1:].sum(axis=0)]))
     (a, b, c), spectrum = cost.exact_curvature(frame, caution)
     i, j = np.tril_indices(len(a))
-    parts = []
-    for stack in directions.stacks():
-        both = np.array([stack[:, 0], stack[:, 1:].sum(axis=1)])
-        parts.append((frame.transform @ both @ frame.transform.T)[..., i, j])
-    genetic, other = np.concatenate(parts, axis=1)
+    units, vectors = frame.transform.T[directions.rows], directions.vectors @ frame.transform.T
+    changes, genetic = units[:, i] * vectors[:, j] + units[:, j] * vectors[:, i], directions.slots == 0
     a, b, c = (block[i, j] * (2.0 - (i == j)) for block in (a, b, c))
-    hessian = (a * genetic + b * other) @ genetic.T + (b * genetic + c * other) @ other.T
+    hessian = np.empty((len(changes),) * 2)
+    for rows, with_genetic, with_other in (genetic, a, b), (~genetic, b, c):
+        hessian[rows] = changes[rows] @ (changes * np.where(genetic[:, None], with_genetic, with_other)).T
     if spectrum is not None:
-        changes = genetic[:, i == j] * (1.0 - frame.values) - other[:, i == j] * frame.values
-        hessian += changes @ spectrum @ changes.T
+        shifts = changes[:, i == j] * (genetic[:, None] - frame.values)
+        hessian += shifts @ spectrum @ shifts.T
     return symmetrize(hessian)
 
 
@@ -217,10 +212,8 @@ def hessian_along(
     if not isinstance(cost, Penalty):
         hessian = cost.hessian(matrices[None], caution)
         return directions.form(hessian.reshape(hessian.shape[-2:]))
-    if isinstance(cost, Comparing) and cost.unpenalized.shape is None:
-        pair = np.array([matrices[0], matrices[1:].sum(axis=0)])
-        if (found := _in_frame(cost, pair, directions, caution)) is not None:
-            return found
+    if isinstance(own := cost.simplest, EigenvaluePenalty) and cost.unpenalized.shape is None:
+        return _in_frame(own, matrices, directions, caution)
     # Differences of the gradient, with steps that are small beside each matrix's least eigenvalue.
     here, rows = cost.value_and_gradient(matrices[None])[1], []
     ridge = 1e-6 * np.diag(diagonal(matrices).sum(axis=0))
@@ -233,25 +226,46 @@ def hessian_along(
     return symmetrize(np.concatenate(rows))
 
 
-@dataclass(frozen=True, eq=False)
-class _OnParameters:
-    """An engine or a cost as a function of θ, for one problem."""
+@dataclass(eq=False)
+class _Likelihood:
+    """An engine as a function of θ, for one problem.
 
-    inner: Any
+    Where there is no observed information, BFGS corrects J'HJ. That is done here, and not by
+    `maximize`, since the sum with the second-order term need not be positive definite.
+    """
+
+    engine: Engine
     parameters: Parameters
+    last: tuple[Array, Array] | None = None
+    history: list[tuple[Array, Array]] = field(default_factory=list)
 
-    @property
-    def patience(self) -> float:
-        order, terms = self.parameters.form.space.traits, len(self.parameters.free)
-        counts = len(self.parameters.box.lower), terms * order * (order + 1) // 2
-        return np.inf if takes_directions(self.inner, *counts) else float(self.inner.patience)
+    patience = 0.0
+
+    def _corrected(self, point: Array, found: Evaluation) -> Array:
+        if np.isfinite(found.value):
+            if self.last is not None:
+                before, gradient = self.last
+                change = self.parameters.gradient(0.5 * (point + before), gradient - found.gradient)
+                self.history = [*self.history[-_MEMORY:], (pack(point - before), pack(change))]
+            self.last = point, found.gradient
+        return bfgs(found.information[None], self.history)[0]
 
     def evaluate(self, point: Array, observed: Array | float = 0.0) -> Evaluation:
-        own = self.parameters
-        given = own.matrices(point), own.directions(point), observed
-        value, gradient, information = evaluate_along(self.inner, *given)
+        own, directions = self.parameters, self.parameters.directions(point)
+        exact = gives_observed(self.engine, directions)
+        given = own.matrices(point), directions, exact and bool(np.any(observed))
+        value, gradient, information = found = evaluate_along(self.engine, *given)
+        information = information if exact else self._corrected(point, found)
         information = information - own.curvature(gradient)
         return Evaluation(value.reshape(1), own.gradient(point, gradient), information[None])
+
+
+@dataclass(frozen=True, eq=False)
+class _Cost:
+    """A cost as a function of θ, for one problem."""
+
+    inner: Cost
+    parameters: Parameters
 
     def value_and_gradient(self, point: Array) -> tuple[Array, Array]:
         value, gradient = self.inner.value_and_gradient(self.parameters.matrices(point)[None])
@@ -276,7 +290,7 @@ class Search:
 
     def _round(self, form: Form, parts: Parts, near: bool, rough: bool) -> tuple[Parts, Optimum]:
         own, start = Parameters.at(form, parts)
-        given: Any = [_OnParameters(each, own) for each in (self.engine, *self.costs)]
+        given: Any = [_Likelihood(self.engine, own), *(_Cost(cost, own) for cost in self.costs)]
         held, left = [*map(own.restated, self.constraints)], max(self.most - self.evaluations, 1)
         most = left if held else min(left, _ROUND)
         found = maximize_subject_to(

@@ -272,6 +272,11 @@ class Auto(Comparing):
         given = self.unpenalized
         return given.singular or given.has_unknown
 
+    @property
+    def simplest(self) -> Comparing:
+        """The part on the canonical eigenvalues, if that is all."""
+        return self._parts[0] if self._one_part else self
+
     def _statement(self) -> str:
         """Write out 𝒫, with the parts that act on this model."""
         if not self.unpenalized.components.genetic:

@@ -323,6 +323,11 @@ class Penalty:
         """Draw any hyperparameters that the prior integrates out, given draws of λ."""
         return {}
 
+    @property
+    def simplest(self) -> "Penalty":
+        """The penalty itself; or, where only one of its parts acts, that part."""
+        return self
+
     def smooth(self) -> Self:
         """Return the penalty with any kinks rounded off widely, for measures of curvature."""
         return self

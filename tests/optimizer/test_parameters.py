@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 
 import bayespen as bp
-from bayespen.arrays import pack, pack_gradient, symmetrize
+from bayespen.arrays import outer, pack, pack_gradient, symmetrize, unpack
 from bayespen.likelihood import engine_for
 from bayespen.likelihood.cells import CellEngine
 from bayespen.likelihood.choice import mixed_model_engine
@@ -25,12 +24,16 @@ from tests.textbook import Textbook
 FACTORS = {"genetic": "factor-analytic-2", "residual": "diagonal"}
 
 
-def random_directions(pattern, count=5):
-    stacks = symmetrize(np.random.default_rng(0).normal(size=(count, *pattern.shape))) * pattern
-    return Directions(sparse.csr_array(stacks.reshape(count, -1).T), pattern.shape), pack(stacks)
+def random_directions(pattern):
+    """One for each row of each matrix; and the same as rows of elements."""
+    (slots, rows), rng = pattern.any(axis=2).nonzero(), np.random.default_rng(0)
+    vectors = rng.normal(size=(len(rows), pattern.shape[-1])) * pattern[slots, rows]
+    stacks = np.zeros((len(rows), *pattern.shape))
+    stacks[np.arange(len(rows)), slots, rows] = 2 * vectors
+    return Directions(slots, rows, vectors, pattern.shape), pack(symmetrize(stacks))
 
 
-def trials(seed, sites=10, lines=60):
+def trials(seed, sites=8, lines=32):
     """Simulated plots, a record each. A line is grown twice in each of four neighbouring sites."""
     rng = np.random.default_rng(seed)
     loadings = np.array([rng.uniform(0.6, 1.2, sites), rng.normal(0, 0.6, sites)])
@@ -88,6 +91,18 @@ def test_so_is_that_of_rotated_records(kind, options):
     assert_textbook(model, [engine_for(model.design)])
 
 
+def test_the_observed_information_of_levels_follows_its_formula():
+    model = trials(1)
+    point, engine = random_stack(model, 1), engine_for(model.design)
+    directions, rows = random_directions(model.design.components.pattern & [[[True]], [[False]]])
+    textbook = Textbook(model.design)
+    changes = [textbook.expand(change[0], textbook.kernels[0]) for change in unpack(rows, 8)]
+    first = np.linalg.inv(textbook.variance(point)) @ changes
+    expected = 0.5 * np.einsum("kij,lji->kl", first, textbook.projection(point) @ changes)
+    found = 2 * engine.along(point, directions)[2] - engine.along(point, directions, True)[2]
+    assert np.abs((found - expected) / outer(np.sqrt(np.diag(expected)))).max() < 1e-6
+
+
 @pytest.fixture(scope="module")
 def fit():
     return bp.fit(trials(1), structure=FACTORS)
@@ -96,12 +111,12 @@ def fit():
 def test_two_factors_are_at_the_textbook_maximum_with_its_errors(fit):
     textbook, table = Textbook(fit.model.design), fit.loadings["genetic"].to_numpy()
     gradient, information = textbook.derivatives(fit._matrices)
-    each, zero = np.eye(10), np.zeros((10, 10))
+    each, zero = np.eye(8), np.zeros((8, 8))
     changes = [[np.outer(e, g) + np.outer(g, e), zero] for g in table.T[:2] for e in each]
     changes += [[np.diag(e), zero] for e in each] + [[zero, np.diag(e)] for e in each]
     jacobian = pack(np.array(changes)).T
     slopes, inverse = gradient @ jacobian, np.linalg.pinv(jacobian.T @ information @ jacobian, 1e-10)
-    floor = np.r_[np.zeros(20, bool), table[:, 2] < 1e-3 * np.diag(fit.genetic), np.zeros(10, bool)]
+    floor = np.r_[np.zeros(16, bool), table[:, 2] < 1e-3 * np.diag(fit.genetic), np.zeros(8, bool)]
     assert fit.converged and engine_for(fit.model.design).name == "blocks"
     assert fit.log_likelihood == pytest.approx(textbook.value(fit._matrices))
     assert np.abs(slopes[~floor]).max() < 1e-3 and (slopes[floor] < 0).all()
@@ -110,13 +125,13 @@ def test_two_factors_are_at_the_textbook_maximum_with_its_errors(fit):
 
 
 def test_factors_give_the_covariances_of_sites_that_share_no_line(fit, tmp_path):
-    assert fit.model.design.uninformed[0, 0, 5] and not fit.genetic.isna().any(axis=None)
+    assert fit.model.design.uninformed[0, 0, 4] and not fit.genetic.isna().any(axis=None)
     bp.save(fit, tmp_path / "fit.nc")
     again = bp.fit(fit.model, structure=FACTORS, start=bp.load(tmp_path / "fit.nc"))
     assert again.iterations < 4 and again.log_likelihood == pytest.approx(fit.log_likelihood)
 
 
-@pytest.mark.parametrize("name", ["auto", "covariance-both"])
+@pytest.mark.parametrize("name", ["auto", "log-eigen-both"])
 def test_a_penalty_has_its_own_hessian_along_directions(name):
     found = bp.fit(random_model(2, traits=3, repeats=True), name, psi=2.0)
     scale = np.sqrt(np.diag(found.phenotypic))
