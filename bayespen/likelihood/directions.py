@@ -45,7 +45,11 @@ class Directions:
     def joined(self, other: "Directions") -> "Directions":
         """Return these directions and the others, without any that are zero."""
         vectors = np.vstack([self.vectors, other.vectors])
-        slots, rows, kept = np.r_[self.slots, other.slots], np.r_[self.rows, other.rows], vectors.any(1)
+        slots, rows, kept = (
+            np.r_[self.slots, other.slots],
+            np.r_[self.rows, other.rows],
+            vectors.any(1),
+        )
         return Directions(slots[kept], rows[kept], vectors[kept], self.shape)
 
     @cached_property

@@ -286,7 +286,9 @@ class LevelEngine(Cells):
         (each, slots, coordinates, levels), count = self.effects, len(directions)
         total, order = np.zeros(count * count), self.pattern.shape[-1]
         keys = directions.slots * order + directions.rows
-        acting = sparse.csr_array((np.ones(count), (keys, np.arange(count))), (self.pattern.size, count))
+        acting = sparse.csr_array(
+            (np.ones(count), (keys, np.arange(count))), (self.pattern.size, count)
+        )
         for (z, columns, _), both in zip(each, inverses, strict=True):
             # A place for each effect of a block and each direction whose row that is.
             own = acting[(slots * order + coordinates)[columns].ravel()].tocoo()

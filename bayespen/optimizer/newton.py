@@ -338,7 +338,7 @@ def _in_box(box: Box, point: Array, score: Array, hessian: Array) -> tuple[Array
     room, step = point - box.lower, np.zeros(len(point))
     free = (room > 0.0) | (score > 0.0)
     # A variance comes down to its floor in a few steps, since the quadratic is no guide so far.
-    low = -np.minimum(room, 0.8 * room + 0.02)[free]
+    low = -np.minimum(room, 0.6 * room + 0.02)[free]
     right, system, small, large = score[free], hessian[np.ix_(free, free)], 0.0, np.inf
     damping, longest = 1e-6, (_LONGEST + np.abs(point) * np.isfinite(room))[free]
     for _ in range(40 * free.any()):

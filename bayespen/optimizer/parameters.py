@@ -33,6 +33,8 @@ from bayespen.statistics.factors import decompose
 _ROUND = 60
 # BFGS uses this many earlier steps.
 _MEMORY = 20
+# A step that changes log L by less than this is one near a maximum.
+_SHORT = 0.01
 
 
 class Parts(NamedTuple):
@@ -188,17 +190,24 @@ class Parameters:
         return on_parameters
 
 
-def _in_frame(cost: EigenvaluePenalty, matrices: Array, directions: Directions, caution: float) -> Array:
+def _in_frame(
+    cost: EigenvaluePenalty, matrices: Array, directions: Directions, caution: float
+) -> Array:
     """Return J'HJ for a penalty on the canonical eigenvalues, whose H is a `Curvature`."""
     frame = Frame.of(np.array([matrices[0], matrices[1:].sum(axis=0)]))
     (a, b, c), spectrum = cost.exact_curvature(frame, caution)
     i, j = np.tril_indices(len(a))
     units, vectors = frame.transform.T[directions.rows], directions.vectors @ frame.transform.T
-    changes, genetic = units[:, i] * vectors[:, j] + units[:, j] * vectors[:, i], directions.slots == 0
+    changes, genetic = (
+        units[:, i] * vectors[:, j] + units[:, j] * vectors[:, i],
+        directions.slots == 0,
+    )
     a, b, c = (block[i, j] * (2.0 - (i == j)) for block in (a, b, c))
     hessian = np.empty((len(changes),) * 2)
     for rows, with_genetic, with_other in (genetic, a, b), (~genetic, b, c):
-        hessian[rows] = changes[rows] @ (changes * np.where(genetic[:, None], with_genetic, with_other)).T
+        hessian[rows] = (
+            changes[rows] @ (changes * np.where(genetic[:, None], with_genetic, with_other)).T
+        )
     if spectrum is not None:
         shifts = changes[:, i == j] * (genetic[:, None] - frame.values)
         hessian += shifts @ spectrum @ shifts.T
@@ -231,7 +240,8 @@ class _Likelihood:
     """An engine as a function of θ, for one problem.
 
     Where there is no observed information, BFGS corrects J'HJ. That is done here, and not by
-    `maximize`, since the sum with the second-order term need not be positive definite.
+    `maximize`, since the sum with the second-order term need not be positive definite. It is so
+    near a maximum, and there BFGS mends what an approximate observed information lacks.
     """
 
     engine: Engine
@@ -241,23 +251,32 @@ class _Likelihood:
 
     patience = 0.0
 
-    def _corrected(self, point: Array, found: Evaluation) -> Array:
-        if np.isfinite(found.value):
-            if self.last is not None:
-                before, gradient = self.last
-                change = self.parameters.gradient(0.5 * (point + before), gradient - found.gradient)
-                self.history = [*self.history[-_MEMORY:], (pack(point - before), pack(change))]
-            self.last = point, found.gradient
-        return bfgs(found.information[None], self.history)[0]
+    def _remember(self, point: Array, gradient: Array, whole: bool) -> None:
+        """Note the step, and the change in the gradient: the ``whole`` one, or that from J'HJ."""
+        (before, earlier), by_parameters = self.last or (point, gradient), self.parameters.gradient
+        if whole:
+            change = by_parameters(before, earlier) - by_parameters(point, gradient)
+        else:
+            change = by_parameters(0.5 * (point + before), earlier - gradient)
+        self.history = [*self.history[-_MEMORY:], (pack(point - before), pack(change))]
+        if whole and not 0.0 < np.vdot(point - before, change) < _SHORT:
+            self.history = []
+        self.last = point, gradient
 
     def evaluate(self, point: Array, observed: Array | float = 0.0) -> Evaluation:
         own, directions = self.parameters, self.parameters.directions(point)
         exact = gives_observed(self.engine, directions)
-        given = own.matrices(point), directions, exact and bool(np.any(observed))
-        value, gradient, information = found = evaluate_along(self.engine, *given)
-        information = information if exact else self._corrected(point, found)
-        information = information - own.curvature(gradient)
-        return Evaluation(value.reshape(1), own.gradient(point, gradient), information[None])
+        near = exact and bool(np.any(observed) or own.form.reduced[own.form.columns > 0].any())
+        value, gradient, information = evaluate_along(
+            self.engine, own.matrices(point), directions, near
+        )
+        if np.isfinite(value):
+            self._remember(point, gradient, exact)
+        if exact:
+            information = bfgs((information - own.curvature(gradient))[None], self.history)
+        else:
+            information = bfgs(information[None], self.history) - own.curvature(gradient)
+        return Evaluation(value.reshape(1), own.gradient(point, gradient), information)
 
 
 @dataclass(frozen=True, eq=False)
@@ -337,6 +356,7 @@ class Search:
                 if filled is None and found.converged[0]:
                     break
                 parts = filled or parts
+            near = True
         evaluations = np.array([self.evaluations])
         return found._replace(matrices=form.matrices(parts)[None], evaluations=evaluations)
 

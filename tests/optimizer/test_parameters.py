@@ -115,7 +115,10 @@ def test_two_factors_are_at_the_textbook_maximum_with_its_errors(fit):
     changes = [[np.outer(e, g) + np.outer(g, e), zero] for g in table.T[:2] for e in each]
     changes += [[np.diag(e), zero] for e in each] + [[zero, np.diag(e)] for e in each]
     jacobian = pack(np.array(changes)).T
-    slopes, inverse = gradient @ jacobian, np.linalg.pinv(jacobian.T @ information @ jacobian, 1e-10)
+    slopes, inverse = (
+        gradient @ jacobian,
+        np.linalg.pinv(jacobian.T @ information @ jacobian, 1e-10),
+    )
     floor = np.r_[np.zeros(16, bool), table[:, 2] < 1e-3 * np.diag(fit.genetic), np.zeros(8, bool)]
     assert fit.converged and engine_for(fit.model.design).name == "blocks"
     assert fit.log_likelihood == pytest.approx(textbook.value(fit._matrices))
