@@ -135,7 +135,7 @@ def compare(
         penalty.require_full_rank(model)
         for name, result in three_ways(model, sampler, run.seed, shape.chosen, search, **request):
             results[name] = result
-            if name != "posterior":
+            if name != ("posterior" if _is_sampled(model, sampler) else "map"):
                 deliver_so_far(run, model, results, output)
         comparison = bp.compare(**results)
     deliver(run, model, results, comparison, [comparison], by_name=True)
@@ -143,6 +143,10 @@ def compare(
 
 # Beyond this many traits, `compare` does not start a posterior unasked.
 _MOST_SAMPLED = 60
+
+
+def _is_sampled(model: Any, sampler: SamplerOptions) -> bool:
+    return len(model.traits) <= _MOST_SAMPLED or sampler.draws is not None
 
 
 def three_ways(
@@ -158,8 +162,7 @@ def three_ways(
     from bayespen.reml.notes import CURE
 
     settings = SamplerSettings.checked(**asdict(sampler), seed=seed, progress=True)
-    sampled = len(model.traits) <= _MOST_SAMPLED or sampler.draws is not None
-    if sampled:
+    if sampled := _is_sampled(model, sampler):
         settings.require_room(model)
     else:
         say(

@@ -57,7 +57,22 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
 
 def json_text(content: Any) -> str:
     """Return strict JSON in ASCII, which any terminal or pipe can carry."""
-    return json.dumps(content, indent=2, allow_nan=False)
+    return _indented(content, "\n")
+
+
+def _indented(value: Any, start: str) -> str:
+    """Do as ``json.dumps(indent=2)``, but hand whole rows of a matrix to the compiled encoder."""
+    inner = start + "  "
+    if isinstance(value, dict) and value:
+        items = (json.dumps({key: 0})[1:-2] + _indented(own, inner) for key, own in value.items())
+        return "{" + inner + f",{inner}".join(items) + start + "}"
+    if not isinstance(value, list | tuple) or not value:
+        return json.dumps(value, allow_nan=False)
+    if set(map(type, value)) <= {float, type(None)}:
+        body = json.dumps(value, allow_nan=False, separators=(f",{inner}", ":"))[1:-1]
+    else:
+        body = f",{inner}".join(_indented(item, inner) for item in value)
+    return f"[{inner}{body}{start}]"
 
 
 def write_json(content: Any, path: PathLike) -> None:

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import bayespen as bp
 from bayespen.cli import app
 from bayespen.cli.options import SamplerOptions
 from bayespen.display import to_text
+from bayespen.io.export import json_text
 from bayespen.statistics.labels import Labels
 
 
@@ -59,6 +62,11 @@ def test_a_fit_prints_a_summary_and_keeps_its_tables(fit):
     assert float(row(text, "prior's share of h²")[-1]) == pytest.approx(
         fit.prior_share["heritability"].max().item(), abs=1e-3
     )
+
+
+def test_json_is_laid_out_as_the_standard_library_does_it(fit):
+    content = {**fit.to_dict(), 1: [[], {}, (1, "ψ", None), [None, 0.5]]}
+    assert json_text(content) == json.dumps(content, indent=2)
 
 
 def test_the_overview_draws_each_estimate(fit):
