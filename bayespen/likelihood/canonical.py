@@ -51,12 +51,8 @@ def load_classes(loads: Array, counts: Array) -> tuple[Array, Array, Array]:
     """Group rows by dᵣ/eᵣ. Return each row's class, and each class's count and mean ratio."""
     ratios = loads[0] / loads[1]
     classes = np.unique(np.round(np.log(ratios + 1e-6) / _ALIKE), return_inverse=True)[1]
-    sizes = np.bincount(classes, counts)
-    return (
-        classes,
-        sizes,
-        np.bincount(classes, np.abs(counts) * ratios) / np.bincount(classes, np.abs(counts)),
-    )
+    means = np.bincount(classes, np.abs(counts) * ratios) / np.bincount(classes, np.abs(counts))
+    return classes, np.bincount(classes, counts), means
 
 
 def expected_pairs(frame: Frame, loads: Array, counts: Array) -> Array:

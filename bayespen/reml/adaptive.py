@@ -16,7 +16,7 @@ from bayespen.progress import showing_progress
 from bayespen.reml.canonical_errors import Canonical
 from bayespen.reml.fitting import conclude, estimate
 from bayespen.reml.result import Fit
-from bayespen.reml.sampling_covariance import generalized_inverse
+from bayespen.reml.sampling_covariance import ByElement, generalized_inverse
 from bayespen.reml.standard_errors import sampling_covariance
 
 PENALTY = Auto(psi=4.0)
@@ -33,6 +33,7 @@ def lowered(problem: Problem, mode: Array, penalty: Penalty) -> Array:
     found = sampling_covariance(problem, mode, penalty)
     if isinstance(found, Canonical):
         return problem.space.project(mode + _step_in_frame(found))
+    assert isinstance(found, ByElement)
     genetic, size = mode[0], mode.shape[-1]
     count = size * (size + 1) // 2
     covariance = found.among(np.ones(len(mode) * count, bool))[:, :count]

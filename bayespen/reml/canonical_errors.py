@@ -98,7 +98,7 @@ def _gaps(engine: Any, frame: Frame) -> tuple[Gap, ...]:
 
 def _slopes(frame: Frame) -> Array:
     """Return 2 × q: the derivatives of each λ by the diagonals of ΔG and ΔE."""
-    return np.array([1.0 - frame.values, -frame.values])
+    return frame.variances[::-1] * [[1.0], [-1.0]]
 
 
 def _on_row(frame: Frame, curvature: Curvature, direction: Array) -> Array:

@@ -33,6 +33,7 @@ from bayespen.reml.notes import (
 )
 from bayespen.reml.prior_share import prior_share
 from bayespen.reml.result import Fit
+from bayespen.reml.sampling_covariance import ByElement
 from bayespen.reml.standard_errors import sampling_covariance
 from bayespen.statistics.labels import Labels, stack_of
 from bayespen.statistics.ratios import ratios
@@ -213,8 +214,11 @@ def conclude(
     ranks = space.under([penalty] * penalized).attained_ranks(matrices)
     conditional = sampling_covariance(problem, matrices, penalty)
     covariance = conditional if found.added is None else conditional.plus(found.added)
-    parameters = problem.structure.estimates(model.terms, matrices, covariance.among)
-    parameters |= found.parameters
+    parameters = found.parameters
+    if isinstance(covariance, ByElement):
+        parameters = (
+            problem.structure.estimates(model.terms, matrices, covariance.among) | parameters
+        )
     needs_reml = rule is not None or (penalty is not None and penalty.uses_data)
     converged = bool(optimum.converged[0] and (problem.unpenalized.converged[0] or not needs_reml))
     said = [

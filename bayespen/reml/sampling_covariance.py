@@ -117,13 +117,13 @@ class SamplingCovariance(ABC):
     def eigenvalue_errors(self, genetic: Array, total: Array) -> Array:
         """Return the standard errors of the eigenvalues of P⁻¹G, given the weights of both."""
 
-    def among(self, marks: Array) -> Array:
-        """Return the covariance matrix of some elements, which only a structure asks for."""
-        raise NotImplementedError
 
-
-class _ByElement(SamplingCovariance):
+class ByElement(SamplingCovariance):
     """A form that can multiply derivatives by the elements, and list its principal axes."""
+
+    @abstractmethod
+    def among(self, marks: Array) -> Array:
+        """Return the covariance matrix of the elements that are marked."""
 
     @abstractmethod
     def variances(self, rows: Any) -> tuple[Array, Array]:
@@ -134,6 +134,7 @@ class _ByElement(SamplingCovariance):
         """Return variances, and what gives their axes as rows, of unit length relative to P."""
 
     def deviations(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw along the principal axes."""
         values, axes = self._axes()
         deviates = rng.standard_normal((count, len(values))) * np.sqrt(values)
         return unpack(deviates @ axes(slice(None)), self.matrices.shape[-1])
@@ -172,12 +173,14 @@ class _ByElement(SamplingCovariance):
         return np.where(vast <= known, np.sqrt(known), np.nan)
 
     def ratio_errors(self, shape: Components) -> Array:
+        """Use the Jacobian of the ratios."""
         rows = ratio_jacobian(shape.summary(self.matrices))
         if not shape.plain:
             rows = rows @ sparse.csr_array(shape.tabulated(shape.summary).matrix)
         return np.sqrt(np.add(*self.variances(rows)))
 
     def matrix_errors(self, weights: Array) -> tuple[Array, Array]:
+        """Take the correlations as the `ratios` of a stack of one matrix."""
         matrix, size = np.tensordot(weights, self.matrices, 1), self.matrices.shape[-1]
         rows = sparse.csr_array(sparse.kron(weights[None], sparse.eye(size * (size + 1) // 2)))
         related, pairs = np.zeros((size, size)), np.tril_indices(size, -1)
@@ -185,11 +188,12 @@ class _ByElement(SamplingCovariance):
         return unpack(self._of_rows(rows), size)[0], related + related.T
 
     def heritability_errors(self) -> Array:
+        """Use the first rows of the Jacobian of the ratios."""
         return self._of_rows(ratio_jacobian(self.matrices)[: self.matrices.shape[-1]])
 
     def eigenvalue_errors(self, genetic: Array, total: Array) -> Array:
+        """Use dλ = v'(dG − λ dP)v, for the eigenvector v."""
         values, vectors = canonical(*np.tensordot([genetic, total], self.matrices, 1))
-        # dλ = v'(dG − λ dP)v.
         each, weights = pack_gradient(outer(vectors.T)[:, None]), genetic - np.outer(values, total)
         return self._of_rows((weights[:, :, None] * each[:, None]).reshape(len(values), -1))
 
@@ -200,7 +204,7 @@ def _quadratic(rows: Any, matrix: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Dense(_ByElement):
+class Dense(ByElement):
     """The covariance ``matrix`` of all elements: zero where fixed, vast where undetermined."""
 
     matrix: Array
@@ -247,7 +251,7 @@ class Dense(_ByElement):
 
 
 @dataclass(frozen=True, eq=False)
-class Factored(_ByElement):
+class Factored(ByElement):
     """JCJ', for k parameters.
 
     Attributes

@@ -390,12 +390,9 @@ def _covariance_values(covariance: SamplingCovariance, model: Model) -> dict[str
         return _saved("covariance", covariance.matrix, _element_units(model))
     if isinstance(covariance, Canonical):
         parts = {name: getattr(covariance, name) for name in ("curvature", "rank", "gaps", "added")}
-        return {
-            "canonical": {
-                **parts,
-                "frame": [getattr(covariance.frame, f.name) for f in fields(Frame)],
-            }
-        }
+        # Where eigenvalues are tied, another LAPACK would choose other axes.
+        frame = {"values": covariance.frame.values, "axes": covariance.frame.axes}
+        return {"canonical": parts | frame}
     assert isinstance(covariance, Factored)
     jacobian = [getattr(covariance.jacobian, name) for name in ("data", "indices", "indptr")]
     parts = {"jacobian": jacobian, "inverse": covariance.inverse, "loose": covariance.loose}
@@ -404,7 +401,9 @@ def _covariance_values(covariance: SamplingCovariance, model: Model) -> dict[str
 
 def _covariance_from(values: dict[str, Any], model: Model, matrices: Array) -> SamplingCovariance:
     if parts := values.get("canonical"):
-        frame, curvature = Frame(*parts["frame"]), Curvature(*parts["curvature"])
+        axes, curvature = parts["axes"], Curvature(*parts["curvature"])
+        determinant = 2.0 * np.linalg.slogdet(axes)[1]
+        frame = Frame(parts["values"], axes, np.linalg.inv(axes), determinant, matrices)
         gaps = tuple(Gap(*each) for each in parts["gaps"])
         return Canonical(matrices, frame, curvature, parts["rank"], gaps, parts["added"])
     if parts := values.get("factored"):

@@ -25,7 +25,7 @@ from bayespen.model.design import Design
 from bayespen.optimizer.space import Factors
 from bayespen.penalties.base import MARGIN
 from bayespen.reml.result import Fit
-from bayespen.reml.sampling_covariance import batches
+from bayespen.reml.sampling_covariance import ByElement, batches
 from bayespen.reml.standard_errors import directions
 from bayespen.statistics.ratios import ratios
 from bayespen.uncertainty.refitting import as_draws, check_fit, problem_of
@@ -111,16 +111,18 @@ def _cut_back(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[Array, li
     frames[zeros.any(axis=(1, 2))] *= np.eye(size)
     roots, least = np.linalg.cholesky(frames), np.minimum(MARGIN * frames, estimates)
     whiten, drawn = np.linalg.inv(roots), np.empty((draws, *estimates.shape))
-    ranks = np.array(structure.ranks) + size - np.array(shape.sizes)
+    ranks = np.where(np.less(structure.ranks, shape.sizes), structure.ranks, size)
     kept = np.arange(size)[::-1] < ranks[:, None]
     for batch in batches(draws, estimates):
         normal = estimates + fit._covariance.deviations(rng, batch.stop - batch.start)
-        values, vectors = np.linalg.eigh(whiten @ normal @ transpose(whiten))
+        values, vectors = np.linalg.eigh(whiten @ (normal * shape.pattern) @ transpose(whiten))
         factors = roots @ (vectors * np.sqrt(np.maximum(values, MARGIN) * kept)[..., None, :])
-        scales = np.maximum(diagonal(normal), diagonal(least)) / (factors**2).sum(axis=-1)
+        scales = np.maximum(diagonal(normal), diagonal(least)) / (
+            (factors**2).sum(axis=-1) + 1e-300
+        )
         factors *= np.sqrt(scales)[..., None]
         drawn[batch] = factors @ transpose(factors)
-    drawn[:, structure.fixed] = 0.0
+    drawn[:, zeros] = estimates[zeros]
     if not shape.genetic:
         return drawn, []
     pairs = slice(shape.traits, None)
@@ -138,6 +140,7 @@ def _cut_back(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[Array, li
 
 def _by_factors(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
     """Draw the entries of the Cholesky factors. Return the matrices, and any cautions."""
+    assert isinstance(fit._covariance, ByElement)
     problem, size = problem_of(fit), fit._matrices.shape[-1]
     space, estimates, fixed, names = problem.space, fit._matrices, problem.fixed, fit.model.terms
     scale = outer(np.sqrt(diagonal(estimates.sum(axis=0))))

@@ -13,6 +13,7 @@ from bayespen.reml import adaptive
 from bayespen.reml.canonical_errors import Canonical
 from bayespen.reml.sampling_covariance import Dense, Factored
 from bayespen.reml.standard_errors import directions
+from bayespen.uncertainty import asymptotic
 from tests.samples import quietly
 from tests.textbook import Textbook
 
@@ -120,7 +121,6 @@ def test_blocks_allow_for_traits_with_gaps(gaps):
     projection, units = book.projection(matrices), unpack(np.eye(10), 4)[:, 0]
     changes = [projection @ book.expand(unit, k) for k in book.kernels for unit in units]
     information = 0.5 * np.einsum("aij,bji->ab", changes, changes)
-    # Gaps raise these errors by about 60%.
     assert_errors(in_blocks(fit), np.linalg.inv(information), 0.1)
 
 
@@ -186,6 +186,15 @@ def test_draws_of_50_traits_are_valid_and_keep_the_heritabilities(rank):
     clear = (fit.estimates > 3 * fit.errors)["heritability"]
     scores = ((draws.dataset - fit.estimates) / fit.errors)["heritability"].where(clear)
     assert abs(scores.mean()) < 0.1 and scores.std() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("structure", ["diagonal", "factor-analytic-1"])
+def test_draws_that_are_cut_back_have_the_errors_of_a_structure(structure):
+    fit = quietly(bp.fit, half_sibs(3).model, structure={"genetic": structure})
+    drawn = asymptotic._cut_back(fit, 2000, np.random.default_rng(0))[0]
+    np.testing.assert_allclose(
+        drawn[:, 0].std(axis=0) / fit.model.design.units[0], fit.errors["genetic"], rtol=0.08
+    )
 
 
 def test_what_needs_a_matrix_over_all_elements_is_refused_at_50_traits():
