@@ -1,7 +1,6 @@
 """Compare estimators at 50 and 200 traits, and predict wheat yields from markers and 250 bands.
 
-    python -m tests.verification.many simulated
-    python -m tests.verification.many spectra
+    python -m tests.verification.many [50] [200] [spectra]
 
 The simulated data are half sibs, 300 sires with 10 progeny each, from three populations with unit
 phenotypic variances. One-trait REML gives the heritabilities alone, and two-trait REML the genetic
@@ -9,7 +8,7 @@ correlations of all pairs. Errors are those of a mean over replicates.
 
 The spectra need BAYESPEN_REFERENCE_DATA. The bands were recorded in the environment E1, whose yield
 is hidden in the seven trials of each fold in turn. Covariances are estimated without those yields.
-Any ψ is chosen once, from the bands alone. The only fixed effects are means.
+A tuned ψ is chosen once, from the bands alone. The only fixed effects are means.
 """
 
 import os
@@ -25,13 +24,14 @@ from bayespen.arrays import correlation, diagonal, outer
 from bayespen.likelihood import engine_for
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import structure_of
-from bayespen.reml.fitting import penalize, resolve_request
+from bayespen.reml.fitting import estimate, resolve_request
 from bayespen.statistics.loss import entropy_loss
 from bayespen.statistics.ratios import ratios
 from bayespen.study.balanced import Samples
 from bayespen.study.blocks import Plan, Task
 from bayespen.study.cases import Case
 from bayespen.study.estimates import methods_of
+from bayespen.tuning.search import LARGEST
 from tests.samples import quietly
 
 SEED, DESIGN, REPLICATES = 29, (300, 10), {50: 10, 200: 3}
@@ -70,9 +70,11 @@ def compared(case, replicates, design=DESIGN, seed=SEED):
     """Yield each method's figures for each replicate."""
     size = case.matrices.shape[-1]
     methods = methods_of(["auto", "beta-mild", "log-eigen-both"], (), ())
-    # At 200 traits the rule's search is long, and ends at ψ = 0.
-    methods += methods_of("correlation-both", (), ())[1:] * (size < 200)
-    methods += methods_of(TUNED, "CV3", ())[1:]
+    # At 200 traits a search over ψ takes minutes for correlation-both, so it gets the largest ψ.
+    if size < 200:
+        methods += methods_of("correlation-both", (), ())[1:] + methods_of(TUNED, "CV3", ())[1:]
+    else:
+        methods += methods_of(TUNED[:2], "CV3", ())[1:] + methods_of(TUNED[2], LARGEST, ())[1:]
     plan, task = Plan(design, methods, False, seed), Task(case, 0, replicates)
     shares, pairs = np.split(ratios(case.matrices), [size])
 
@@ -101,20 +103,16 @@ def show(title, table):
     print(title, cells.replace("nan (nan)", "").to_string(), "", sep="\n", flush=True)
 
 
-def simulated():
-    for size, replicates in REPLICATES.items():
-        for case in populations(size):
-            rows = {name: pd.DataFrame(found) for name, found in compared(case, replicates)}
-            show(f"{size} traits, {case.name}", pd.concat(rows))
+def simulated(size):
+    for case in populations(size):
+        rows = {name: pd.DataFrame(found) for name, found in compared(case, REPLICATES[size])}
+        show(f"{size} traits, {case.name}", pd.concat(rows))
 
 
 def estimated(model, penalty=None, psi=None, tuning=None):
     """Return ψ and the optimum, as `fit` finds them, without its standard errors."""
-    problem = Problem.of(model)
-    if penalty is None:
-        return np.nan, problem.unpenalized
-    chosen, optimum, _ = penalize(model, problem, *resolve_request(penalty, psi, tuning))
-    return chosen.psi, optimum
+    found, chosen, _ = estimate(model, Problem.of(model), *resolve_request(penalty, psi, tuning))
+    return np.nan if chosen is None else chosen.psi, found.optimum
 
 
 def one_trait_heritabilities(model, single):
@@ -140,11 +138,11 @@ def abilities(model, matrices, hidden):
     }
 
 
-def spectra(every=1):
+def spectra():
     folder = Path(os.environ["BAYESPEN_REFERENCE_DATA"]) / "spectra"
     data = pd.read_csv(folder / "traits.csv.gz", dtype={"line": str})
     related = bp.genomic_relationship(folder / "genotypes.csv.gz")
-    bands = [name for name in data if name.startswith("wl")][::every]
+    bands = [name for name in data if name.startswith("wl")]
 
     def model_of(table, traits):
         return quietly(bp.Model, table, traits, "line", related)
@@ -153,7 +151,9 @@ def spectra(every=1):
     alone = one_trait_heritabilities(complete, model_of(data, bands[0]))
     print(f"Median h² of the bands in one-trait fits: {np.median(alone):.3f}", flush=True)
     methods = {"REML": (None, None), "auto": ("auto", None)}
-    methods |= {f"{name} CV3": (name, estimated(complete, name, tuning="CV3")[0]) for name in TUNED}
+    psi = estimated(complete, "log-eigen-both", tuning="CV3")[0]
+    methods |= {"log-eigen-both CV3": ("log-eigen-both", psi)}
+    methods |= {"correlation-both": ("correlation-both", 100.0)}
     rows = {}
     for fold, hidden in data.groupby("fold"):
         seen = data.assign(E1=data["E1"].mask(data["fold"] == fold))
@@ -169,12 +169,10 @@ def spectra(every=1):
                 "ψ": psi,
                 "converged": float(optimum.converged[0]),
             }
-    table = pd.DataFrame(rows).T
-    print(table.round(3).to_string())
-    show("Correlations with the hidden yields, over four folds", table)
+        print(pd.DataFrame(rows).T.xs(fold, level=1).round(3).to_string(), flush=True)
+    show("Correlations with the hidden yields, over four folds", pd.DataFrame(rows).T)
 
 
 if __name__ == "__main__":
-    studies = {"simulated": simulated, "spectra": spectra}
-    for name in sys.argv[1:] or studies:
-        studies[name]()
+    for name in sys.argv[1:] or [*REPLICATES, "spectra"]:
+        spectra() if name == "spectra" else simulated(int(name))
