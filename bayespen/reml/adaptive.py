@@ -9,6 +9,7 @@ import numpy as np
 
 from bayespen.arrays import Array, pack, unpack
 from bayespen.errors import InputError
+from bayespen.memory import require
 from bayespen.model import Model
 from bayespen.optimizer.problem import Problem
 from bayespen.penalties import Auto, Penalty
@@ -36,6 +37,11 @@ def lowered(problem: Problem, mode: Array, penalty: Penalty) -> Array:
     assert isinstance(found, ByElement)
     genetic, size = mode[0], mode.shape[-1]
     count = size * (size + 1) // 2
+    require(
+        80.0 * (len(mode) * count) ** 2,
+        f"The adaptive estimate of {size} traits",
+        "Use the penalty auto, or fewer traits.",
+    )
     covariance = found.among(np.ones(len(mode) * count, bool))[:, :count]
     places = unpack(np.arange(count), size)[0].astype(np.intp)
     products = covariance[places[:, :, None, None], places]
