@@ -27,6 +27,7 @@ from bayespen.kernels.element_map import IDENTITY, ElementMap
 from bayespen.kernels.factors import Point, python_factor
 from bayespen.kernels.pointers import Bound
 from bayespen.model.components import Components
+from bayespen.parallel import one_thread
 from bayespen.penalties.measures import UNIFORM, BaseMeasure
 
 
@@ -282,7 +283,10 @@ class Penalty:
 
     def in_frame(self, frame: Frame) -> tuple[float, Array]:
         """Return ψ𝒫 and its derivatives by the canonical changes in G and E."""
-        value, gradient = self.value_and_gradient(frame.matrices[None])
+        matrices = frame.matrices[None]
+        # Kernels use SciPy's BLAS, whose threads would take turns with NumPy's.
+        with one_thread():
+            value, gradient = self.value_and_gradient(matrices)
         return value.item(), frame.canonical_gradient(gradient[0])
 
     def exact_curvature(self, frame: Frame, caution: float = 0.0) -> Curvature:
