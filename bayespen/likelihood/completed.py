@@ -59,10 +59,9 @@ class CompletedEngine(PointwiseEngine):
         # The rotation is counted as if a fit had 20 evaluations.
         self.operations = effects**3 + 4.0 * rows * effects**2 + 0.5 * rows**3
         self.memory = 40.0 * (rows**2 + effects * (effects + rows))
-        gapped = len(np.unique(self.traits))
-        self.frame_operations = effects**3 + 4.0 * rows * (effects**2 + (1 + gapped) * q**2)
+        gapped = self.gapped = len(np.unique(self.traits))
         if q > MOST_DENSE:
-            self.operations = self.frame_operations + 0.5 * rows**3
+            self.operations += 4.0 * rows * (1 + gapped) * q**2
             self.memory += 32.0 * rows * q * (1 + gapped)
         else:
             self.operations += 4.0 * rows * q**3

@@ -256,11 +256,8 @@ class Problem:
             return False
         if self.structure.composite.any() or self.uninformed.any():
             return False
-        # It takes about five times as many evaluations as Newton's method.
-        return (
-            size > MOST_DENSE
-            or 5.0 * getattr(engine, "frame_operations", 0.0) < engine.operations + size**6
-        )
+        # The blocks are those of complete records.
+        return size > MOST_DENSE or 2 * getattr(engine, "gapped", 0) <= size
 
     def curvature(self, matrices: Array, penalty: Penalty | None) -> tuple[Frame, Curvature]:
         """Return the frame of a point, and the blocks of the information plus the penalty's."""

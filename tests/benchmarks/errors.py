@@ -27,8 +27,6 @@ def spread(ratios):
 def agreement():
     complete = genomic_model(1000, 30)
     for name, model in {"complete": complete, "with gaps": with_gaps(complete)}.items():
-        # The estimates are found as those of many traits are.
-        vars(Problem.of(model))["canonical"] = True
         for penalty in None, "auto":
             fit = quietly(bp.fit, model, penalty, progress=False)
             blocks = Canonical.of(Problem.of(model), fit._matrices, fit.penalty)
