@@ -108,8 +108,8 @@ def hide(variables: xr.Dataset, unknown: Mapping[str, list[list[str]]]) -> xr.Da
     hidden = {name: variables[name] * np.nan for name in {"canonical_eigenvalues"} & set(variables)}
     for term, pairs in unknown.items():
         square = xr.zeros_like(variables[TRAIT] == variables[OTHER])
-        for first, second in pairs:
-            square.loc[first, second] = square.loc[second, first] = True
+        i, j = (variables.indexes[TRAIT].get_indexer(names) for names in np.transpose(pairs))
+        square.data[i, j] = square.data[j, i] = True
         stems = {term, "phenotypic", "residual" if term.startswith("residual[") else term}
         for stem, end in product(
             stems, ("", "_average", "_correlation", "_coefficient_correlation")
