@@ -8,7 +8,8 @@ correlations of all pairs. Errors are those of a mean over replicates.
 
 The spectra need BAYESPEN_REFERENCE_DATA. The bands were recorded in the environment E1, whose yield
 is hidden in the seven trials of each fold in turn. Covariances are estimated without those yields.
-A tuned ψ is chosen once, from the bands alone. The only fixed effects are means.
+A tuned ψ is chosen once, from the bands alone. The only fixed effects are means. To save time,
+the estimators other than auto are fitted to the first fold only.
 """
 
 import os
@@ -160,6 +161,8 @@ def spectra():
         single, joint = model_of(seen, ["E1"]), model_of(seen, ["E1", *bands])
         rows["markers alone", fold] = abilities(single, estimated(single)[1].matrices[0], hidden)
         for name, request in methods.items():
+            if fold > 1 and name != "auto":
+                continue
             psi, optimum = estimated(joint, *request)
             matrices = optimum.matrices[0]
             shares = (diagonal(matrices)[0] / diagonal(matrices).sum(axis=0))[1:]
