@@ -1,6 +1,7 @@
 """Fits of many traits: simulated lines with a dense matrix, and the wheat spectra."""
 
 import sys
+import time
 
 import numpy as np
 
@@ -15,21 +16,24 @@ from tests.benchmarks.harness import (
     command,
     faster,
     reference_folder,
-    timed,
 )
 from tests.samples import quietly
 
 
-def auto(records, traits):
+def auto(records, traits, clock):
     quietly(bp.fit, genomic_model(200, 50), "auto", progress=False)
-    model = genomic_model(records, traits)
-    fit, seconds = timed(quietly, bp.fit, model, "auto", progress=False)
-    (yardstick,) = best_times(lambda: np.linalg.eigh(model.relationship.values), repeats=2)
-    return seconds, yardstick, fit.converged, fit.iterations
+    model, times = genomic_model(records, traits), [clock()]
+    np.linalg.eigh(model.relationship.values)
+    times.append(clock())
+    fit = quietly(bp.fit, model, "auto")
+    times.append(clock())
+    np.linalg.eigh(model.relationship.values)
+    before, seconds, after = np.diff([*times, clock()])
+    return seconds, min(before, after), fit.converged, fit.iterations
 
 
-def against_eigh(records, traits, most, memory):
-    (seconds, yardstick, converged, iterations), peak = apart(auto, records, traits)
+def against_eigh(records, traits, most, memory, clock=time.perf_counter):
+    (seconds, yardstick, converged, iterations), peak = apart(auto, records, traits, clock)
     job = f"auto, {traits:,} traits and {records:,} records"
     yield Ratio(job, seconds, "numpy.linalg.eigh of the matrix", yardstick, most)
     yield Check(
