@@ -37,7 +37,7 @@ def table(records, **levels):
 
 def many_traits():
     data = bp.simulate_half_sibs(np.eye(300), np.eye(300), 100, 8, seed=0)
-    bp.fit(half_sib_model(data))
+    bp.fit(half_sib_model(data.assign(pen=data.index % 30), random="pen"))
 
 
 JOBS = {

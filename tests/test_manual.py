@@ -43,6 +43,7 @@ def files(tmp_path, monkeypatch):
     data = data.assign(
         line=data["animal"], sex=["f", "m"] * 75, fosternest=rng.integers(15, size=150)
     )
+    data["wl400"] = data["back"] + rng.normal(size=150)
     data.to_csv("traits.csv", index=False)
     np.savetxt("mice.cXX.txt", np.eye(3))
     Path("mice.fam").write_text("".join(f"f m{i} 0 0 1 -9\n" for i in range(3)))
