@@ -1,6 +1,5 @@
 """The prior of the matrices, where traits are not all normal."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -36,7 +35,7 @@ def latent_prior(
     """Return a penalty with its hyperparameters and ψ, and notes; or refuse it as a prior.
 
     A centre and a tuned ψ come from the approximate likelihood, as in `fit`. Otherwise the traits'
-    rough latent ``variances`` are its scale.
+    rough latent ``variances`` are its scale, unless it comes from a fit and has that one's.
     """
     (penalty, rule), notes = unmixed(penalty, rule), list[str]()
     check_eigenvalues(penalty, model)
@@ -58,9 +57,7 @@ def latent_prior(
             "large."
         )
     else:
-        penalty = bind(
-            replace(penalty, reference=None), _rough_reference(model, structure, variances)
-        )
+        penalty = bind(penalty, _rough_reference(model, structure, variances))
     if isinstance(rule, Hyperprior):
         return summed_out(penalty, structure, canonical=False), notes
     if penalty.improper:

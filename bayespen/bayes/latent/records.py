@@ -35,7 +35,6 @@ from bayespen.kernels.pointers import MATRIX, STACK, Bound, call, item
 from bayespen.likelihood.densities import compiled_density
 from bayespen.model import Model
 from bayespen.model.design import Design
-from bayespen.model.responses import Normal
 from bayespen.priors.transforms import normal_cdf, normal_pdf
 from bayespen.uncertainty.subsample import LatentDraws
 
@@ -234,7 +233,6 @@ def _observations(design: Design) -> tuple[Array, Array, Array]:
                 family.bounds(y, np.empty(0)), -FAR, FAR
             )
             kinds[rows, t] = np.where(low == high, _EXACTLY, _BY_INTERVAL)
-            constants[rows] += (low == high) * Normal().log_constant(y)
         else:
             kinds[rows, t] = _EXACTLY if family.observed == "exactly" else _BY_DENSITY
             near[rows, t, 0], near[rows, t, 1] = family.approximation(y)
