@@ -28,6 +28,9 @@ class CanonicalEngine(Protocol):
     def pair_information(self, frame: Frame) -> Array:
         """Return the blocks of the expected information, as if no record had gaps."""
 
+    def separate_heritabilities(self) -> Array:
+        """Return about the h² that a fit of each trait alone would give, if it has no gaps."""
+
 
 def deviance_and_gradient(
     frame: Frame, loads: Array, counts: Array, residuals: Array, freedom: Array
@@ -62,3 +65,15 @@ def expected_pairs(frame: Frame, loads: Array, counts: Array) -> Array:
     residual = np.sqrt(0.5 * sizes)[:, None] / (means * frame.values + 1.0 - frame.values)
     genetic, mixed = residual * means, residual * np.sqrt(means)
     return np.array([part.T @ part for part in (genetic, mixed, residual)])
+
+
+def on_grid(y: Array, x: Array, loads: Array, counts: Array) -> Array:
+    """Return the REML estimate of h² for each column of rotated rows, to 0.01."""
+    shares, deviances = np.arange(0.005, 1.0, 0.01), []
+    for variances in np.array([shares, 1.0 - shares]).T @ loads:
+        basis, upper = np.linalg.qr(x / np.sqrt(variances)[:, None])
+        fitted = (basis.T / np.sqrt(variances)) @ y
+        squares = np.einsum("r,rt,rt->t", 1.0 / variances, y, y) - (fitted**2).sum(axis=0)
+        determinants = counts @ np.log(variances) + np.log(np.diag(upper) ** 2).sum()
+        deviances.append((counts.sum() - x.shape[1]) * np.log(squares) + determinants)
+    return shares[np.argmin(deviances, axis=0)]

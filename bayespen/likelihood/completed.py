@@ -15,7 +15,7 @@ from scipy.linalg import lapack, solve_triangular
 from bayespen.arrays import Array, outer, pack_gradient, pooled, symmetrize
 from bayespen.frames import Frame, inverse_lower
 from bayespen.kernels.linalg import invert
-from bayespen.likelihood.canonical import MOST_DENSE, deviance_and_gradient, expected_pairs
+from bayespen.likelihood.canonical import MOST_DENSE, deviance_and_gradient, expected_pairs, on_grid
 from bayespen.likelihood.directions import Directions
 from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine
 from bayespen.likelihood.spectral import project
@@ -185,6 +185,11 @@ class CompletedEngine(PointwiseEngine):
         for target, load in zip(gradient, loads, strict=True):
             target += 0.5 * symmetrize(pooled(pulls * load[:, None, None]).T @ spread)
         return -0.5 * (deviance + offset) - np.log(np.diag(factor)).sum(), gradient
+
+    def separate_heritabilities(self) -> Array:
+        """Return about the h² that a fit of each trait alone would give, if it has no gaps."""
+        y, _, loads, _ = self.rows
+        return on_grid(y, y[:, :0], loads, np.ones(len(y)))
 
     def pair_information(self, frame: Frame) -> Array:
         """Return the blocks of the expected information, as if no record had gaps."""

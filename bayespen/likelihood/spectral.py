@@ -28,7 +28,7 @@ from bayespen.kernels.linalg import (
     stacked,
     transposed,
 )
-from bayespen.likelihood.canonical import deviance_and_gradient, expected_pairs
+from bayespen.likelihood.canonical import deviance_and_gradient, expected_pairs, on_grid
 from bayespen.likelihood.directions import Directions
 from bayespen.likelihood.engine import Centred, Derivatives, Evaluation
 from bayespen.model.design import Design
@@ -242,6 +242,10 @@ class SpectralEngine:
         given = frame, self.loads, self.counts, residuals, freedom
         deviance, gradient = deviance_and_gradient(*given)
         return self.offset - 0.5 * (deviance + absorbed), gradient
+
+    def separate_heritabilities(self) -> Array:
+        """Return about the h² that a fit of each trait alone would give."""
+        return on_grid(self.y[0], self.x, self.loads, self.counts)
 
     def pair_information(self, frame: Frame) -> Array:
         """Return the blocks of the expected information."""

@@ -25,6 +25,7 @@ from bayespen.reml.notes import (
     CURE,
     approximation_notes,
     boundary_notes,
+    margin_notes,
     overruled_notes,
     stopped_note,
     unit_notes,
@@ -243,7 +244,8 @@ def conclude(
         vanished = list(vanished_notes(problem, matrices, penalty))
         warn_of(vanished)
         said = [*vanished, *held, *said, *overruled_notes(problem, matrices, errors)]
-    said += [*approximation_notes(model), *unit_notes(model)]
+    warn_of(shifted := list(margin_notes(problem, matrices)))
+    said += [*shifted, *approximation_notes(model), *unit_notes(model)]
     if not converged:
         failure = stopped_note(problem, optimum)
         said.insert(0, failure + CURE * (not penalized and len(model.traits) > 1))

@@ -7,6 +7,7 @@ import numpy as np
 from bayespen.arrays import Array, diagonal
 from bayespen.display import count
 from bayespen.errors import some
+from bayespen.likelihood.canonical import CanonicalEngine
 from bayespen.model import Model
 from bayespen.optimizer.covariance import Estimate
 from bayespen.optimizer.newton import Optimum
@@ -17,6 +18,8 @@ from bayespen.statistics.ratios import ratios
 
 # A shift of this many standard errors is worth a note.
 _FAR = 4
+# So is this shift of the typical heritability.
+_SHIFTED = 0.1
 # A share of the phenotypic variance this small is as good as the floor.
 _VANISHED = 1e-3
 # The advice that ends some notes of plain REML. A comparison that has a penalty leaves it out.
@@ -78,6 +81,20 @@ def overruled_notes(problem: Problem, matrices: Array, ratio_errors: Array) -> I
             f"{problem.traits[i[k]]} from {plain[k]:.2f} (REML) to {found[k]:.2f}, over {_FAR} "
             "times its standard error. If the truth is nearer REML, intervals under this penalty "
             "will miss it. Check with `sensitivity`."
+        )
+
+
+def margin_notes(problem: Problem, matrices: Array) -> Iterator[str]:
+    """Say if a fit of many traits has moved most heritabilities far from one-trait fits'."""
+    if not (problem.canonical and isinstance(problem.engine, CanonicalEngine)):
+        return
+    alone, joint = problem.engine.separate_heritabilities(), ratios(matrices)[: len(problem.traits)]
+    if abs(np.median(joint - alone)) > _SHIFTED:
+        yield (
+            f"The median heritability is {np.median(joint):.2f} here, and about "
+            f"{np.median(alone):.2f} if each trait is fitted alone. So many traits can bias all of "
+            "them one way, by far more than their standard errors. For a heritability, trust a fit "
+            "of few traits."
         )
 
 

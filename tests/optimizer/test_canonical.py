@@ -112,3 +112,11 @@ def test_so_does_a_trait_with_fewer_records_than_there_are_traits():
     data.loc[data.index >= 18, "t3"] = np.nan
     with pytest.raises(bp.InputError, match="too many for the 18 records of 't3'"):
         bp.fit(half_sib_model(data))
+
+
+def test_heritabilities_far_from_those_of_one_trait_fits_are_pointed_out(model):
+    alone = bp.fit(half_sib_model(model.records, ["t3"])).heritability.item()
+    assert engine_for(model.design).separate_heritabilities()[3] == pytest.approx(alone, abs=0.01)
+    low = bp.penalties.Beta(alpha=1.0, beta=200.0, scaled=False, psi=2.0)
+    with pytest.warns(bp.BayespenWarning, match="if each trait is fitted alone"):
+        bp.fit(model, low)

@@ -1,6 +1,5 @@
 """The prior of the matrices, where traits are not all normal."""
 
-
 import numpy as np
 
 from bayespen.arrays import Array
