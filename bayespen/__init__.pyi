@@ -21,7 +21,7 @@ from .io.genotypes.reader import genomic_relationship
 from .io.matrices import read_relationship, write_relationship
 from .io.tables.pedigree import read_pedigree
 from .model import Model
-from .model.specification import Dominance, Legendre, Maternal, Term
+from .model.specification import Dominance, Legendre, Maternal, Spatial, Term
 from .prediction.accuracy import cross_validate
 from .prediction.breeding_values import predict
 from .prediction.draws import sample_effects
@@ -57,6 +57,7 @@ __all__ = [
     "Model",
     "Pedigree",
     "RelationshipMatrix",
+    "Spatial",
     "Term",
     "adaptive",
     "bayes_factor",

@@ -136,6 +136,12 @@ class ModelOptions:
     dominance: Annotated[
         bool, Option("--dominance", help="Add dominance, from the pedigree or the genotypes.")
     ] = False
+    spatial: Annotated[
+        str | None, option("ROW,COLUMN[,BY]", "An AR1 × AR1 trend over the plots of each site.")
+    ] = None
+    no_nugget: Annotated[
+        bool, Option("--no-nugget", help="Leave out the residual beside --spatial.")
+    ] = False
     regression: Annotated[
         str | None, option("COLUMN", "Make the genetic and permanent terms regressions on this.")
     ] = None
@@ -186,6 +192,7 @@ class ModelOptions:
 
         stated = assignments("--term-traits", "TERM=A,B", self.term_traits)
         acts = {name: split_names([text]) for name, text in stated.items()}
+        bare = acts.get("spatial", ["*"]) if self.no_nugget else []
         return {
             "traits": split_names(self.traits),
             "id": self.id,
@@ -203,7 +210,7 @@ class ModelOptions:
             "response": assignments("--response", "TRAIT=KIND", self.response),
             "link": assignments("--link", "TRAIT=logit", self.link),
             "error_variance": assignments("--error-variance", "TRAIT=COLUMN", self.error_variance),
-            "residual": AllBut(split_names(self.no_residual)),
+            "residual": AllBut([*split_names(self.no_residual), *bare]),
         }
 
     def _random(self, acts: dict[str, list[str]]) -> list[Any]:
@@ -215,12 +222,13 @@ class ModelOptions:
                 raise InputError(f"--term takes NAME,COLUMN,FILE; not {text!r}.")
             stated.append(parts)
         known = [name for name, *_ in stated]
-        known += [name for name in ("maternal", "permanent", "dominance") if getattr(self, name)]
+        flags = "maternal", "permanent", "dominance", "spatial"
+        known += [name for name in flags if getattr(self, name)]
         for name in sorted(set(acts) - set(known)):
             if name in ("genetic", "maternal", "permanent", "dominance", "residual") or not known:
                 raise InputError(
                     f"--term-traits cannot restrict {name!r}: it is for the terms that --random, "
-                    "--term, --maternal, --permanent and --dominance add."
+                    "--term, --maternal, --permanent, --dominance and --spatial add."
                 )
             raise unknown("further random term", name, known)
         terms: list[Any] = [
@@ -238,7 +246,17 @@ class ModelOptions:
             terms
             + [bp.Dominance(traits=acts.get("dominance"))] * self.dominance
             + ([bp.Maternal(self.maternal, traits=acts.get("maternal"))] if self.maternal else [])
+            + self._spatial(acts.get("spatial"))
         )
+
+    def _spatial(self, traits: list[str] | None) -> list[Any]:
+        if self.spatial is None:
+            if self.no_nugget:
+                raise InputError("--no-nugget needs --spatial.")
+            return []
+        if len(names := split_names([self.spatial])) not in (2, 3):
+            raise InputError(f"--spatial takes ROW,COLUMN[,BY]; not {self.spatial!r}.")
+        return [bp.Spatial(*names, traits=traits)]
 
     def _regression(self) -> Any:
         if self.regression is None:

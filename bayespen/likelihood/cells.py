@@ -1,6 +1,7 @@
 """The engine for dense relationship matrices and few recorded cells: it factorizes their V."""
 
 from abc import abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -12,10 +13,18 @@ from scipy.linalg import blas, lapack
 from bayespen.arrays import Array, symmetrize, unpack
 from bayespen.kernels.compiler import kernel
 from bayespen.likelihood.directions import Directions
-from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine, Projection
+from bayespen.likelihood.engine import (
+    Centred,
+    Derivatives,
+    JointDerivatives,
+    PointwiseEngine,
+    Projection,
+)
 from bayespen.model.design import Design, by_cell
 
 _INDEPENDENT = np.empty((0, 0))
+# The step of the central difference that gives dK. It leaves about ten digits.
+_STEP = 1e-6
 
 
 class Piece(NamedTuple):
@@ -178,8 +187,37 @@ class CellEngine(Cells):
         diagonal[self.seen] = np.einsum("ij,ij->i", root, root) - (fitted**2).sum(axis=1)
         return Projection(solution.value, scores, diagonal)
 
+    def at(self, values: Mapping[str, float]) -> Self:
+        """Return the engine at other parameters, with the same `pieces` for other terms."""
+        self.pieces = self.pieces
+        return super().at(values)
+
+    def _relate(self) -> None:
+        self.design, self.pieces = replace(self.design, terms=self.terms), list(self.pieces)
+        for k, term in enumerate(self.terms):
+            if term.relationship.parameters:
+                self.pieces[k] = self.pieces[k]._replace(related=term.among(term.in_use()[0]))
+
+    def _slopes(self) -> Iterator[Piece]:
+        """Yield for each parameter its term's piece, with dK in place of K."""
+        for term, piece in zip(self.terms, self.pieces, strict=False):
+            for name, value in term.relationship.parameters.items():
+                ends = (term.relationship.at(**{name: value + h}) for h in (_STEP, -_STEP))
+                ahead, behind = (each.among(term.in_use()[0]) for each in ends)
+                yield piece._replace(related=(ahead - behind) / (2.0 * _STEP * term.scale))
+
+    def joint_derivatives(self, matrices: Array, inform: bool) -> JointDerivatives | None:
+        """Do as `derivatives`, with those by the relationships' parameters too."""
+        return self._derivatives(matrices, self._elements if inform else None, [*self._slopes()])
+
     def along(self, matrices: Array, directions: Directions | None) -> Derivatives | None:
         """Return log L, its gradient, and the average information along any directions."""
+        found = self._derivatives(matrices, directions, [])
+        return None if found is None else (found.value, found.gradient, found.information)
+
+    def _derivatives(
+        self, matrices: Array, directions: Directions | None, changes: list[Piece]
+    ) -> JointDerivatives | None:
         if (solution := self._solve(matrices)) is None:
             return None
         value, factor, basis, rest = solution
@@ -187,6 +225,11 @@ class CellEngine(Cells):
         information = None
         if directions is not None:
             variates = self._variates(back[:, -1], directions).toarray()
+            for piece in changes:
+                _exchange(
+                    piece, change := np.zeros(factor.shape), matrices[piece.slot].copy(), True
+                )
+                variates = np.column_stack([variates, blas.dsymv(1.0, change.T, back[:, -1])])
             information = self._information(solution, variates)
         # Py is among the columns of ``back``, so this is P − Pyy'P.
         projection = lapack.dpotri(factor, overwrite_c=True)[0]
@@ -195,7 +238,11 @@ class CellEngine(Cells):
         sums = np.zeros(matrices.shape)
         for piece in self.pieces:
             _exchange(piece, projection.T, sums[piece.slot], False)
-        return value, -symmetrize(sums), information
+        slopes = np.zeros(len(changes))
+        for k, piece in enumerate(changes):
+            _exchange(piece, projection.T, own := np.zeros(matrices.shape[1:]), False)
+            slopes[k] = -np.vdot(own, matrices[piece.slot])
+        return JointDerivatives(value, -symmetrize(sums), slopes, information)
 
     def _information(self, solution: _Solution, variates: Array) -> Array:
         """Return ½F'PF, for the working variates F."""

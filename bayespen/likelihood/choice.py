@@ -74,7 +74,8 @@ def _general_engine(design: Design, centred: Centred) -> PointwiseEngine:
     """Return the best engine for data that the spectral one cannot take."""
     dense = [term for term in design.terms if not term.relationship._sparse]
     # With many traits, a rotation of the records costs far less than blocks of their order.
-    if design.one_term and design.y.shape[1] >= FEWEST_IN_FRAMES and len(design.y) <= _MOST_ROTATED:
+    rotates = design.one_term and not design.differentiable
+    if rotates and design.y.shape[1] >= FEWEST_IN_FRAMES and len(design.y) <= _MOST_ROTATED:
         rotated = CompletedEngine(design, centred, *_related(design))
         if rotated.operations < design.y.shape[1] ** 4.0 * len(design.y):
             return _cheapest([rotated], design)
@@ -93,7 +94,7 @@ def _general_engine(design: Design, centred: Centred) -> PointwiseEngine:
 def _by_level(design: Design, centred: Centred) -> LevelEngine | None:
     """Return the engine for tables that are mostly empty, unless another is likely to be faster."""
     seen, order = ~np.isnan(design.y), design.components.order
-    if seen.shape[1] < _FEWEST_BY_LEVEL or seen.mean() > _MOST_RECORDED:
+    if seen.shape[1] < _FEWEST_BY_LEVEL or seen.mean() > _MOST_RECORDED or design.differentiable:
         return None
     engine = LevelEngine(design, centred)
     if any(not term.relationship._sparse for term in design.terms):

@@ -1,9 +1,9 @@
 """The protocol that every likelihood engine follows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from bayespen.arrays import Array, correlation
-from bayespen.model.design import Design, by_cell
+from bayespen.model.design import ABSENT, Design, by_cell, moved
 
 
 class Evaluation(NamedTuple):
@@ -176,6 +176,18 @@ class Projection(NamedTuple):
 Derivatives = tuple[float, Array, Array | None]
 
 
+class JointDerivatives(NamedTuple):
+    """log L, its gradients by the matrices and by `Design.parameters`, and the information.
+
+    The last is the average one, of the elements that are not padding and then of the parameters.
+    """
+
+    value: float
+    gradient: Array
+    slopes: Array
+    information: Array | None
+
+
 class PointwiseEngine(ABC):
     """An `Engine`, given `value` and `derivatives`."""
 
@@ -192,6 +204,10 @@ class PointwiseEngine(ABC):
         self.shares, known = design.shares, design.error_variances
         self.error_variances = None if known is None else np.where(self.seen, known, 0.0)
         self.pattern, self.live = design.components.pattern, design.components.live
+        self.terms = design.terms
+        # The rounding in log L. A residual that is left out costs half the digits of each cell.
+        bare = ~(design.has_residual | design.has_error_variances)
+        self.noise = 1e-15 / ABSENT * float(self.seen[:, bare].sum())
 
     @abstractmethod
     def value(self, matrices: Array) -> float:
@@ -219,6 +235,33 @@ class PointwiseEngine(ABC):
         if error_variances is not None:
             other.error_variances = error_variances
         return other
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        """Return the engine at other values of the parameters of a `Design.differentiable`.
+
+        It shares the ordering and all other set-up.
+        """
+        other = copy(self)
+        related = ((term, moved(term.relationship, term.name, values)) for term in self.terms)
+        other.terms = tuple(replace(term, relationship=own) for term, own in related)
+        other.latest, other.expected, other.patience = None, None, np.inf
+        other._relate()
+        return other
+
+    def _relate(self) -> None:
+        """Replace all that depends on the parameters of the relationships in ``terms``."""
+        raise NotImplementedError
+
+    def joint_derivatives(self, matrices: Array, inform: bool) -> JointDerivatives | None:
+        """Do as `derivatives`, with those by the relationships' parameters too."""
+        raise NotImplementedError
+
+    def parameter_gradient(self, matrices: Array) -> tuple[float, Array, Array]:
+        """Return log L at one point, and its gradients by the matrices and `Design.parameters`."""
+        if (found := self.joint_derivatives(matrices, False)) is None:
+            count = sum(len(term.relationship.parameters) for term in self.terms)
+            return np.nan, np.zeros(matrices.shape), np.zeros(count)
+        return found[:3]
 
     def take(self, index: Array) -> "PointwiseEngine":
         """Return the engine itself: it holds one data set."""

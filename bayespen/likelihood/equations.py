@@ -239,4 +239,4 @@ def levels_of(term: Term, everyone: bool, held: bool) -> Levels:
     precision, determinant = term.relationship.precision()
     precision = sparse.csr_array(precision * term.scale)
     levels = Levels(codes, precision, determinant - size * np.log(term.scale))
-    return levels if everyone else _absorb_unrecorded(levels)
+    return levels if everyone or term.relationship._differentiable else _absorb_unrecorded(levels)

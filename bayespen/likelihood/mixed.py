@@ -6,15 +6,21 @@ well conditioned as that matrix becomes singular, and never hold its inverse.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from bayespen.arrays import Array, pooled, symmetrize, transpose, triangle
+from bayespen.arrays import Array, pack_gradient, pooled, symmetrize, transpose, triangle
 from bayespen.likelihood import mixed_kernels as compiled
 from bayespen.likelihood.directions import Directions
-from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine, Projection
+from bayespen.likelihood.engine import (
+    Centred,
+    Derivatives,
+    JointDerivatives,
+    PointwiseEngine,
+    Projection,
+)
 from bayespen.likelihood.equations import Equations
 from bayespen.model.design import Design
 
@@ -178,6 +184,27 @@ def _elements(design: Design) -> Array:
     return np.ascontiguousarray(np.column_stack(columns))
 
 
+class _Moving(NamedTuple):
+    """A term whose K has parameters.
+
+    Its ``nodes`` are linked in ``pairs``. Each has one of the ``entries`` of the sparse K⁻¹, and
+    stands for ``counts`` of them: 1 on the diagonal and 2 off it.
+    """
+
+    nodes: slice
+    pairs: Array
+    entries: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, equations: Equations, term: int) -> "_Moving":
+        own, count = equations.levels[term].precision.tocoo(), len(equations.groups)
+        first, entries = np.searchsorted(equations.groups, term), np.flatnonzero(own.row >= own.col)
+        rows, columns = (first + part[entries].astype(np.int64) for part in (own.row, own.col))
+        pairs = np.searchsorted(equations.rows * count + equations.columns, rows * count + columns)
+        return cls(slice(first, first + own.shape[0]), pairs, entries, 2.0 - (rows == columns))
+
+
 class MixedModelEngine(PointwiseEngine):
     """The engine for missing traits, further random terms and large pedigrees."""
 
@@ -224,6 +251,22 @@ class MixedModelEngine(PointwiseEngine):
             - cells @ np.log(design.relative_weights)
             - len(place) * np.log(_PINNED)
         )
+        self.moving = {
+            k: _Moving.of(equations, k)
+            for k, term in enumerate(design.terms)
+            if term.relationship._differentiable
+        }
+
+    def _relate(self) -> None:
+        prior, levels = self.equations.prior.copy(), list(self.equations.levels)
+        for k, moving in self.moving.items():
+            precision, determinant = self.terms[k].relationship.precision()
+            prior[moving.pairs] = precision.data[moving.entries]
+            levels[k] = replace(levels[k], precision=precision, log_determinant=determinant)
+        total = float(sum(part.log_determinant for part in levels))
+        self.offset += len(self.block) * (total - self.equations.log_determinant)
+        changes = {"prior": prior, "levels": tuple(levels), "log_determinant": total}
+        self.equations = replace(self.equations, **changes)
 
     def _factorize(self, blocks: Array, scale: Array) -> Factorization:
         if self.ties is None:
@@ -368,11 +411,59 @@ class MixedModelEngine(PointwiseEngine):
             for value, squares, matrix in each
         ]
 
-    def _traces(self, solution: Solution) -> tuple[Array, Array]:
+    def _across(self, carried: Array, projected: Array) -> Array:
+        """Return ½ f'P dV Py for every element, given Pf for one working variate f."""
+        (slots, order, _), terms = self.pattern.shape, len(self.present)
+        sums = np.zeros((slots, order, order))
+        by_side = np.tensordot(projected, carried[:, :-1], (0, 0)).swapaxes(0, 1)
+        sums[:terms] = by_side.reshape(terms, order, order)
+        for k in range(terms, slots):
+            own = self.records.residual == k
+            sums[k, : len(self.unit)] = projected[own].T @ carried[own, -1]
+        gradient = compiled.gradient_from(np.zeros(sums.shape), sums, self.shares)
+        return pack_gradient(gradient)[self.live]
+
+    def joint_derivatives(self, matrices: Array, inform: bool) -> JointDerivatives | None:
+        """Do as `derivatives`, with those by the relationships' parameters too.
+
+        If a parameter changes Q = K⁻¹ by dQ, then −2 log L changes by z'dQz + tr(C⁻¹dQ) + d log|K|
+        for each coordinate of the effects z. Its working variate is dV Py = −ZK dQ û.
+        """
+        if (solution := self.solve(matrices)) is None:
+            return None
+        inverses = np.ascontiguousarray(transpose(solution.roots[2]))
+        given = self.unit, self.block, self.records, inverses, solution.effects, solution.scores
+        carried, squares = compiled.carried_by(*given, len(matrices))
+        changes, variates, information = [], [], None
+        for k, moving in self.moving.items():
+            term, effects = self.terms[k], solution.effects[moving.nodes]
+            for name in term.relationship.parameters:
+                slope, determinant = term.relationship._precision_slope(name)
+                pulled = slope @ effects
+                known = np.vdot(effects, pulled) + len(self.block) * determinant
+                changes.append((moving.pairs, slope.data[moving.entries] * moving.counts, known))
+                if inform:
+                    loadings = solution.roots[0, k, : term.width * len(self.unit)]
+                    term.add_to(variate := np.zeros(self.y.shape), -term.times(pulled @ loadings.T))
+                    variates.append(variate * self.seen)
+        if inform:
+            projected = np.array([self._solved_for(solution, own).scores for own in variates])
+            across = np.array([self._across(carried, own) for own in projected])
+            corner = 0.5 * symmetrize(np.tensordot(projected, variates, ((1, 2), (1, 2))))
+            elements = self._information(solution, carried, None)
+            information = np.block([[elements, across.T], [across, corner]])
+        inverse = solution.factorization.inverse()
+        traces = np.einsum("pii->p", inverse)
+        slopes = np.array([-0.5 * (known + traces[at] @ slope) for at, slope, known in changes])
+        gradient = compiled.gradient_from(self._traces(solution, inverse)[0], squares, self.shares)
+        return JointDerivatives(solution.value, gradient * self.pattern, slopes, information)
+
+    def _traces(self, solution: Solution, inverse: Array | None = None) -> tuple[Array, Array]:
         """Return what `compiled.traces_from` does. That uses up the solution."""
         system = self.equations
+        inverse = solution.factorization.inverse() if inverse is None else inverse
         sums = compiled.collect(
-            self.block, solution.factorization.inverse(), system.pair, system.kind, self.halved,
+            self.block, inverse, system.pair, system.kind, self.halved,
             len(self.counts) * system.sides**2,
         )  # fmt: skip
         given = solution.roots, solution.precisions, system.residual, self.counts

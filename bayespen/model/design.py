@@ -378,6 +378,12 @@ class Design:
             for name, value in term.relationship.parameters.items()
         }
 
+    @property
+    def differentiable(self) -> bool:
+        """Whether there are `parameters`, and the engine can give derivatives by all of them."""
+        own = [t.relationship._differentiable for t in self.terms if t.relationship.parameters]
+        return bool(own) and all(own) and not self.responses
+
     def at(self, values: Mapping[str, float]) -> "Design":
         """Return the design with other values of all its `parameters`."""
         terms = (replace(t, relationship=moved(t.relationship, t.name, values)) for t in self.terms)

@@ -34,6 +34,7 @@ from bayespen.model.individuals import (
     without_copies,
 )
 from bayespen.model.notes import Notes
+from bayespen.model.positions import check_positions
 from bayespen.model.records import check_traits, note_repeats, select
 from bayespen.model.response_data import (
     check_variances_left,
@@ -43,7 +44,14 @@ from bayespen.model.response_data import (
     written_back,
 )
 from bayespen.model.responses import ResponseFamily
-from bayespen.model.specification import Legendre, Random, Related, Settings, as_relationship
+from bayespen.model.specification import (
+    Legendre,
+    Random,
+    Related,
+    Settings,
+    Spatial,
+    as_relationship,
+)
 from bayespen.model.suitability import note_misfits
 from bayespen.model.terms import (
     check_classes,
@@ -81,7 +89,7 @@ class Model(Frozen):
         trait. Text columns are factors and numeric columns covariates. The default is a mean.
     random
         Further random terms: a column of independent levels, an interaction such as
-        ``"line:site"``, or a `Term`, `Maternal` or `Dominance`.
+        ``"line:site"``, or a `Term`, `Maternal`, `Dominance` or `Spatial`.
     permanent
         Add a permanent-environment term, for repeated records. A list names the only traits that
         have one.
@@ -115,7 +123,7 @@ class Model(Frozen):
         error, such as a squared standard error. It is on top of the residual, whatever the weight.
     residual
         False, or a list of the only traits that keep their normal residual. Counts, proportions,
-        logit categories and traits with known error variances can do without.
+        logit categories, and traits with known error variances or a `Spatial` term can do without.
 
     Attributes
     ----------
@@ -186,6 +194,7 @@ class Model(Frozen):
         if new:
             settings = with_individual(frame, typed, settings, notes)
             typed = without_copies(typed, settings, related is not None, notes)
+        check_positions(typed, settings, rows, notes)
         records, used, covering, left_out = select(typed, settings, related, rows, notes)
         settings, related = with_range(records, settings, rows[used], notes), covering[0]
         records, settings, responses = settled(records, settings, sizes[used], notes)
@@ -373,6 +382,10 @@ class Model(Frozen):
                 term = term._replace(
                     relationship=related, stated=replace(stated, relationship=related)
                 )
+            if isinstance(field := term.stated, Spatial):
+                names = (f"{term.name}.{name}" for name in term.columns)
+                by_row, by_column = map(values.get, names, field.start)
+                term = term._replace(stated=replace(field, start=(by_row, by_column)))
             further.append(term)
         return self._changed(
             design=self.design.at(values),

@@ -15,7 +15,7 @@ from bayespen.io.tables.cells import ROW_NAMES
 from bayespen.model.fixed import parse
 from bayespen.model.notes import Notes
 from bayespen.model.response_settings import AllBut
-from bayespen.model.specification import Dominance, listed
+from bayespen.model.specification import Dominance, Spatial, listed
 from bayespen.relationship.labels import fold
 
 # The brackets of a hurdle's two traits are a part of their names.
@@ -56,7 +56,9 @@ def _other_uses(given: dict[str, Any], columns: list[str], where: str) -> set[st
 
     names = [ROW_NAMES, *(given[key] for key in ("id", "weights", "residual_by", "individual"))]
     for item in [*given["random"], *listed(given["regression"])]:
-        if not isinstance(item, Dominance):
+        if isinstance(item, Spatial):
+            names += [item.row, item.column, item.by]
+        elif not isinstance(item, Dominance):
             text = str(getattr(item, "column", None) or getattr(item, "name", item))
             names += [text, *text.split(":")]
     for kind in values(given["response"]):

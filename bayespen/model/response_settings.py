@@ -202,9 +202,12 @@ def without_residual(
     traits: tuple[str, ...],
     hurdles: dict[str, tuple[str, str]],
     responses: dict[str, ResponseFamily],
-    error_variances: dict[str, str],
+    covered: set[str],
 ) -> tuple[str, ...]:
-    """Return the traits that lose their residual, given those that keep it: all, none or some."""
+    """Return the traits that lose their residual, given those that keep it: all, none or some.
+
+    The records of ``covered`` traits each have another variance: a known error's, or their plot's.
+    """
     named = (traits if kept else ()) if isinstance(kept, bool) else kept
     keep = {trait for name in named for trait in traits_named(name, traits)}
     keep = set(traits) - keep if isinstance(kept, AllBut) else keep
@@ -215,8 +218,9 @@ def without_residual(
         family = responses.get(trait, Normal())
         if family.liability:
             why = "with a probit link, that is the link. The logit link (--link) needs none"
-        elif isinstance(family, Normal) and trait not in error_variances:
-            why = "a normal trait needs one, unless its error variances are known"
+        elif isinstance(family, Normal) and trait not in covered:
+            why = "a normal trait needs one, unless it has a spatial term or"
+            why += " its error variances are known"
             why += " (--error-variance)" if family.kind == "normal" else " and it is not censored"
         else:
             continue

@@ -106,7 +106,34 @@ class Legendre:
     range: tuple[float, float] | None = field(default=None, kw_only=True)
 
 
-Random: TypeAlias = str | Term | Maternal | Dominance
+@dataclass(frozen=True)
+class Spatial:
+    """A trend over the plots of a field, as AR1 × AR1, for ``Model(random=[...])``.
+
+    Plots that are i rows and j columns apart have the correlation ρ_rowⁱ ρ_columnʲ. The term's
+    matrix is called ``spatial``. The residual is the nugget, and ``residual=False`` drops it.
+
+    Parameters
+    ----------
+    row, column
+        The columns with each plot's position, in whole numbers. A gap in the numbers is distance.
+    by
+        The column with the sites, which are independent and share the two autocorrelations.
+    traits
+        The traits that have the trend; by default all.
+    start
+        The two autocorrelations that a fit starts from, and that `simulate` uses. A fit's model
+        has the estimates here.
+    """
+
+    row: str
+    column: str
+    by: str | None = None
+    traits: str | Iterable[str] | None = field(default=None, kw_only=True)
+    start: tuple[float, float] = field(default=(0.5, 0.5), kw_only=True)
+
+
+Random: TypeAlias = str | Term | Maternal | Dominance | Spatial
 
 
 MOST_DEGREE = 10
@@ -168,6 +195,9 @@ def with_columns(item: Any, change: Callable[[Any], Any]) -> Any:
         return item
     if isinstance(item, Term):
         return replace(item, column=with_columns(item.column or item.name, change))
+    if isinstance(item, Spatial):
+        by = None if item.by is None else change(item.by)
+        return replace(item, row=change(item.row), column=change(item.column), by=by)
     if isinstance(item, Maternal | Legendre):
         return replace(item, column=change(item.column))
     return ":".join(str(change(part)) for part in str(item).split(":"))
@@ -192,6 +222,23 @@ def _chosen(name: str, given: Any, traits: tuple[str, ...]) -> tuple[str, ...] |
     return tuple(trait for trait in traits if trait in chosen)
 
 
+def _spatial(item: Spatial, traits: tuple[str, ...], columns: list[str], where: str) -> Further:
+    own = tuple(find_column(n, columns, where) for n in (item.row, item.column, *listed(item.by)))
+    if len(set(own)) < len(own) or len(own) > 3:
+        raise InputError(
+            f"A spatial term takes a row, a column and perhaps a site, all different: {some(own)}."
+        )
+    try:
+        by_row, by_column = map(float, item.start)
+    except (TypeError, ValueError):
+        by_row = by_column = np.nan
+    if not (abs(by_row) < 1.0 and abs(by_column) < 1.0):
+        raise InputError(f"start must be two numbers between −1 and 1, not {item.start!r}.")
+    acts = _chosen("spatial", item.traits, traits)
+    stated = Spatial(*own, traits=acts, start=(by_row, by_column))
+    return Further(stated, "spatial", own, acts or traits, None)
+
+
 def further_term(
     item: Any, identity: Any, traits: tuple[str, ...], columns: list[str], where: str
 ) -> Further:
@@ -204,6 +251,8 @@ def further_term(
         return Further(
             Dominance(related, traits=acts), "dominance", (identity,), acts or traits, related
         )
+    if isinstance(item, Spatial):
+        return _spatial(item, traits, columns, where)
     if isinstance(item, Legendre):
         raise InputError("Give a Legendre as regression=, not among the random terms.")
     if not isinstance(item, Term):
@@ -333,6 +382,11 @@ class Settings:
         return tuple(dict.fromkeys([*columns, *listed(self.maternal), *listed(self.individual)]))
 
     @property
+    def spatial(self) -> Further | None:
+        """The spatial term, if there is one."""
+        return next((term for term in self.further if isinstance(term.stated, Spatial)), None)
+
+    @property
     def along(self) -> list[str]:
         """The column of the regression, if there is one."""
         return [] if self.regression is None else [self.regression.column]
@@ -448,7 +502,8 @@ def resolve(columns: list[str], where: str, **given: Any) -> Settings:
     kept = given["residual"]
     if not isinstance(kept, list):
         kept = bool(kept) if isinstance(kept, Integral | np.bool_) else kept is None or listed(kept)
-    bare = without_residual(kept, traits, hurdles, responses, known)
+    in_field = [t for term in further if isinstance(term.stated, Spatial) for t in term.traits]
+    bare = without_residual(kept, traits, hurdles, responses, {*known, *in_field})
     if bare and (by or (weights and bare == traits)):
         raise InputError(
             f"{'residual_by' if by else 'weights'} acts on the residual, which is left out for "

@@ -14,8 +14,9 @@ from bayespen.model.components import Components, Profile
 from bayespen.model.design import Incidence, Term
 from bayespen.model.individuals import within_families
 from bayespen.model.notes import Notes, Rows
+from bayespen.model.positions import spatial_term
 from bayespen.model.records import coded
-from bayespen.model.specification import Dominance, Further, Settings
+from bayespen.model.specification import Dominance, Further, Settings, Spatial
 from bayespen.relationship import GenomicRelationship, Pedigree
 from bayespen.relationship.base import Derived, Independent, Relationship
 from bayespen.relationship.genomic import pedigree_dominance
@@ -143,6 +144,9 @@ def random_terms(
     pedigree, *further_related = related
     terms = _individual_terms(records, settings, pedigree, notes) if settings.ids else []
     for further, own_related in zip(settings.further, further_related, strict=True):
+        if isinstance(further.stated, Spatial):
+            terms.append(_acting(spatial_term(records, further), settings.traits, further.traits))
+            continue
         column = records[further.columns[0]]
         if isinstance(further.stated, Dominance) and own_related is None:
             assert isinstance(pedigree, Pedigree)

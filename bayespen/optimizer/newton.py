@@ -188,7 +188,7 @@ def maximize(
         linear, quadratic, gain = propose(space, point.matrices, point.gradient, hessian)
 
         # Rounding in a large sum hides smaller rises than this.
-        noise = 1e-9 + 1e-12 * np.abs(point.value)
+        noise = 1e-9 + 1e-12 * np.abs(point.value) + getattr(engine, "noise", 0.0)
         stuck = length < 1e-6
         converged = valid & ((gain < tolerance) | (stuck & (gain < 1e-5 + 100.0 * noise)))
         done = converged | stuck | ~valid | (evaluations == most)

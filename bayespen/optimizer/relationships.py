@@ -11,13 +11,14 @@ and their estimates move with z at the rate B, they have C + BWB' at an estimate
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import expit, logit
 
 from bayespen.arrays import Array, pack, square_root
 from bayespen.likelihood import engine_for
+from bayespen.likelihood.engine import PointwiseEngine
 from bayespen.model import Model
 from bayespen.optimizer.covariance import Estimate, limits_of
 from bayespen.optimizer.newton import Cost, Optimum
@@ -83,10 +84,18 @@ class _Profile:
         shares = np.clip((values - self.low) / (self.high - self.low), 0.01, 0.99)
         return self.at(logit(shares), matrices)
 
+    def problem_at(self, logits: Array) -> Problem:
+        """Return the problem at one θ."""
+        design, values = self.model.design, self.values(logits)
+        if design.differentiable:
+            return replace(
+                self.problem, engine=cast(PointwiseEngine, self.problem.engine).at(values)
+            )
+        return replace(self.problem, engine=engine_for(design.at(values)))
+
     def at(self, logits: Array, start: Array, near: bool = True) -> _Point:
         """Maximize over the matrices at one θ."""
-        engine = engine_for(self.model.design.at(self.values(logits)))
-        problem = replace(self.problem, engine=engine)
+        problem = self.problem_at(logits)
         optimum = problem.solve(self.costs, start, near=near)
         self.evaluations += int(optimum.evaluations[0])
         costs = sum(cost.value_and_gradient(optimum.matrices)[0][0] for cost in self.costs)

@@ -48,6 +48,8 @@ class Relationship(ABC):
     genetic_scale: float = 1.0
     _kind: ClassVar[str] = "matrix"
     _independent: ClassVar[bool] = False
+    # Whether the kind has `_precision_slope`, and a `precision` whose pattern never changes.
+    _differentiable: ClassVar[bool] = False
 
     @abstractmethod
     def among(self, positions: Array) -> Array:
@@ -105,6 +107,10 @@ class Relationship(ABC):
     def _sparse(self) -> bool:
         """Whether the kind has a `precision`."""
         return type(self).precision is not Relationship.precision
+
+    def _precision_slope(self, name: str) -> tuple[sparse.csr_array, float]:
+        """Return the derivatives of both parts of `precision` by a parameter."""
+        raise NotImplementedError
 
     @cached_property
     def _dense(self) -> Array:

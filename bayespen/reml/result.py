@@ -272,6 +272,22 @@ class Fit(Printable):
         return pd.DataFrame(rows, list(self._parameters), list(Estimate._fields[:2]), float)
 
     @property
+    def autocorrelations(self) -> pd.DataFrame:
+        """The ``estimate`` and ``standard_error`` of those of a `Spatial` term, by its columns.
+
+        The one named for the column of rows is between plots in neighbouring rows.
+        """
+        term, table = self.model._settings.spatial, self.correlation_parameters
+        names = {f"{term.name}.{name}": name for name in term.columns[:2]} if term else {}
+        return table.loc[[key for key in names if key in table.index]].rename(index=names)
+
+    def _parameter_sections(self) -> list[Section]:
+        spatial, table = self.autocorrelations, self.correlation_parameters
+        tables = {"Spatial autocorrelations": spatial}
+        tables["Correlation parameters"] = table.drop("spatial." + spatial.index.astype(str))
+        return [Section(title, own) for title, own in tables.items() if len(own)]
+
+    @property
     def prior_share(self) -> xr.Dataset | None:
         """The prior's weight in each heritability and genetic correlation; None for REML."""
         if self._prior_share is None:
@@ -354,6 +370,11 @@ class Fit(Printable):
                     if self._parameters
                     else {}
                 ),
+                **(
+                    {"autocorrelations": self.autocorrelations.to_dict("index")}
+                    if self.model._settings.spatial
+                    else {}
+                ),
                 **those_in(values, "canonical_eigenvalues"),
                 "prior_share": self.prior_share,
                 "ranks": self.ranks,
@@ -388,8 +409,7 @@ class Fit(Printable):
             Section(f"Factors: {term}, for the first traits", table.head())
             for term, table in self.loadings.items()
         ]
-        if self._parameters:
-            sections.insert(-1, Section("Correlation parameters", self.correlation_parameters))
+        sections[-1:-1] = self._parameter_sections()
         return sections
 
     def _tables(self) -> list[Section]:
@@ -401,8 +421,7 @@ class Fit(Printable):
             )
             sections.append(Section(f"Covariance: {part.name}", table))
         sections += [Section(f"Factors: {term}", table) for term, table in self.loadings.items()]
-        if self._parameters:
-            sections.append(Section("Correlation parameters", self.correlation_parameters))
+        sections += self._parameter_sections()
         titles = dict.fromkeys(those_in(values, "heritability"), "Heritability")
         titles |= {name: HERITABILITIES[name] for name in further_heritabilities(values)}
         titles |= dict.fromkeys(those_in(values, "thresholds"), "Thresholds")

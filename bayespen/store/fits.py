@@ -27,7 +27,7 @@ from bayespen.model import Model
 from bayespen.model.components import Components
 from bayespen.model.model import SAVED
 from bayespen.model.responses import ResponseFamily
-from bayespen.model.specification import Dominance, Legendre, Maternal, Term
+from bayespen.model.specification import Dominance, Legendre, Maternal, Spatial, Term
 from bayespen.optimizer.covariance import (
     CorrelationStructure,
     CovarianceStructure,
@@ -99,7 +99,7 @@ def unpack_values(data: xr.Dataset) -> Any:
     return json.loads(data.attrs["json"], object_hook=decode)
 
 
-_STATEMENTS = {kind.__name__: kind for kind in (Term, Maternal, Dominance, Legendre)}
+_STATEMENTS = {kind.__name__: kind for kind in (Term, Maternal, Dominance, Legendre, Spatial)}
 _GENOMIC = ("method", "shrinkage", "inbreeding", "first_pc_share", "eigenvalue_cv")
 
 
