@@ -63,6 +63,7 @@ def _from_file(
         labels = {*settings.ids, *settings.random, *listed(settings.residual_by)}
         # A column that is a covariate too stays numbers. That of a plain term never is one.
         labels -= {*settings.along, *(bare - {settings.id, *(t.name for t in settings.further)})}
+        labels -= bare & set(settings.spatial.columns[:2] if settings.spatial else ())
         frame = typed_table(cells, labels, coded - quantities, quantities)
         for trait, response in settings.responses.items():
             if response.categorical and trait in frame:

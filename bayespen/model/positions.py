@@ -58,9 +58,7 @@ def check_positions(records: pd.DataFrame, settings: Settings, rows: Rows, notes
     for seen in records[list(term.traits)].notna().to_numpy().T:
         if (again := pd.Series(np.where(seen, codes, -1)).duplicated().to_numpy() & seen).any():
             one, other = np.flatnonzero(seen & (codes == codes[again.argmax()]))[:2]
-            where = [
-                f"{name} {records[name].iloc[one]}".removesuffix(".0") for name in term.columns
-            ]
+            where = [f"{n} {records[n].iloc[one]}".removesuffix(".0") for n in term.columns]
             more = f" So are {again.sum() - 1:,} more pairs." * bool(again.sum() > 1)
             raise InputError(
                 f"Two plots are at one position ({', '.join(where)}): {rows.name(one)} and "

@@ -406,6 +406,13 @@ class Problem:
         assert self.start is not None
         return self.space.project(np.where(self.fixed, 0.0, self.start)[None])
 
+    @property
+    def plain_start(self) -> Array | None:
+        """Where the search for `unpenalized` starts; None if it has stages or constraints."""
+        if self.crowded or self.compact or self.fixed.any() or not self.structure.free.all():
+            return None
+        return self._first_guess if self.start is None else self._given
+
     def start_for(self, penalty: Penalty) -> Array:
         """Return the user's start, if there is one and the penalty has a value there."""
         with np.errstate(all="ignore"):

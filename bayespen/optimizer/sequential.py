@@ -25,7 +25,7 @@ _MOST_ROUNDS, _MOST_STEPS = 6, 60
 
 
 @dataclass(frozen=True, eq=False)
-class _Quadratic:
+class Quadratic:
     """The expansion of each data set's log L at its own ``centre``, as an engine."""
 
     centre: Array
@@ -34,6 +34,7 @@ class _Quadratic:
     patience = operations = 0.0
 
     def evaluate(self, matrices: Array, observed: Array | float = 0.0) -> Evaluation:
+        """Return the quadratic, its gradient and its curvature."""
         value, gradient, information = self.found
         step = pack(matrices - self.centre)
         change = (information @ step[..., None])[..., 0]
@@ -41,8 +42,9 @@ class _Quadratic:
         gradient = gradient - unpack_gradient(change, matrices.shape[-1])
         return Evaluation(value + rise, gradient, information.copy())
 
-    def take(self, index: Array) -> "_Quadratic":
-        return _Quadratic(self.centre[index], Evaluation(*(part[index] for part in self.found)))
+    def take(self, index: Array) -> "Quadratic":
+        """Select data sets."""
+        return Quadratic(self.centre[index], Evaluation(*(part[index] for part in self.found)))
 
 
 @np.errstate(all="ignore")
@@ -65,7 +67,7 @@ def climb(problem: Problem, start: Array, precision: float = PRECISION) -> Optim
         result.log_likelihood[better] = found.value[rise > 0.0]
         result.evaluations[index] += 1
 
-        engine = cast(Engine, _Quadratic(points, found))
+        engine = cast(Engine, Quadratic(points, found))
         peak = replace(problem, engine=engine, most=_MOST_STEPS).solve([], points, True, True)
         gain = peak.log_likelihood - found.value
         guide = peak.converged & ~(error > _MOST_ERROR)
