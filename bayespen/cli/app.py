@@ -412,7 +412,7 @@ def _joined(pedigree: "Pedigree | None", genomic: Any, blend: float) -> "Relatio
 
 
 def _content(matrix: "RelationshipMatrix", genomic: "GenomicRelationship | None") -> dict[str, Any]:
-    own = matrix.values.diagonal() - 1
+    own = matrix._diagonal() - 1
     if genomic is not None and matrix is genomic:
         own = genomic.individual_inbreeding.to_numpy()
     content: dict[str, Any] = {

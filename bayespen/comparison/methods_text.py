@@ -18,6 +18,7 @@ from bayespen.errors import InputError, some
 from bayespen.model import Model, check_model
 from bayespen.priors.prior import WIDE
 from bayespen.relationship import GenomicRelationship, Pedigree
+from bayespen.relationship.combined import SingleStep
 from bayespen.reml.result import Fit
 from bayespen.statistics.variables import Source, as_dataset
 from bayespen.tuning.rules import Hyperprior, LikelihoodRule
@@ -60,6 +61,11 @@ def _relationships(model: Model) -> str:
     related = model.relationship
     if isinstance(related, Pedigree):
         return f"Relationships came from a pedigree of {len(related):,}, with inbreeding."
+    if isinstance(related, SingleStep):
+        return (
+            f"Relationships joined a pedigree of {len(related):,} and the genotypes of "
+            f"{len(related._typed):,}, by the single-step method (Legarra et al. 2009)."
+        )
     if isinstance(related, GenomicRelationship):
         shrunk = f", shrunk with intensity {related.shrinkage:.2g}" * (related.shrinkage > 0)
         markers = count(related.counts["markers"], "marker")

@@ -157,6 +157,11 @@ class Relationship(ABC):
         """Return a root of K / ``genetic_scale``."""
         return CholeskyFactor.of_matrix(self._dense / self.genetic_scale)
 
+    def _factor_for(self, used: Array) -> tuple[CholeskyFactor, Array]:
+        """Return such a root for no more levels than some need, and their rows in it."""
+        part, places = self._covering(used)
+        return part._cholesky(), places
+
     def _correlated(self, deviates: Array) -> Array:
         """Turn independent columns, levels × traits, into ones with the covariance K."""
         return self._root @ deviates

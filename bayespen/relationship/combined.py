@@ -1,23 +1,245 @@
 """Single-step relationships, for a pedigree in which some individuals are genotyped.
 
-H = A + B'(G − A₂₂)B, where 2 marks the genotyped and B = A₂₂⁻¹[A₂₁ A₂₂] regresses everyone on them.
+With 2 marking the genotyped, and B = A₂₂⁻¹[A₂₁ A₂₂] the regression of everyone on them,
+
+    H = A + B'(G − A₂₂)B,
+    H⁻¹ = A⁻¹, plus G⁻¹ − A₂₂⁻¹ among the genotyped,
+    log|H| = log|A| + log|G| − log|A₂₂|.
+
+A product with A is two passes through the pedigree (Colleau 2002). So the only dense matrices are
+those among the genotyped.
 """
 
 import warnings
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+import pandas as pd
+from scipy import linalg, sparse
 
 from bayespen import memory
 from bayespen.aliases import Ids
 from bayespen.arrays import Array, symmetrize
-from bayespen.display import count
+from bayespen.display import Section, count
 from bayespen.errors import BayespenWarning, InputError, some
+from bayespen.relationship.base import LARGEST_BLOCK, Blocks, Relationship
+from bayespen.relationship.cholesky import CholeskyFactor
 from bayespen.relationship.genomic import GenomicRelationship
 from bayespen.relationship.labels import locate, near_miss, unique_labels
 from bayespen.relationship.markers import require_share
 from bayespen.relationship.matrix import RelationshipMatrix
 from bayespen.relationship.pedigree import Pedigree
+
+# A singular G is inverted with its eigenvalues raised to this.
+_LEAST_EIGENVALUE = 1e-6
+# The most individuals that are clustered into families by their dense relationships.
+_MOST_CLUSTERED = 10_000
+# The bytes for each entry of G, at the peak of laying out the mixed-model equations.
+_BYTES_IN_EQUATIONS = 100.0
+
+
+def _inverse(root: Array) -> Array:
+    """Return the lower triangle of (LL')⁻¹."""
+    return linalg.lapack.dpotri(root, lower=True)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Genotyped:
+    """G, and the lower Cholesky factor of A₂₂. Pruning the pedigree changes neither."""
+
+    realized: Array
+    expected_root: Array
+
+    def regressed(self, values: Array) -> Array:
+        """Return A₂₂⁻¹ times genotyped × columns."""
+        return linalg.cho_solve((self.expected_root, True), values, check_finite=False)
+
+    def correction(self, values: Array) -> Array:
+        """Return A₂₂⁻¹(G − A₂₂)A₂₂⁻¹ times genotyped × columns."""
+        return self.regressed(self.realized @ self.regressed(values) - values)
+
+    @cached_property
+    def realized_root(self) -> Array:
+        """The lower Cholesky factor of G, which is first made invertible if need be."""
+        root, failed = linalg.lapack.dpotrf(self.realized.T, lower=True)
+        if not failed and root.diagonal().min() ** 2 > _LEAST_EIGENVALUE:
+            return root
+        values, vectors = linalg.eigh(self.realized, driver="evd", check_finite=False)
+        vectors *= np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
+        return linalg.cholesky(vectors @ vectors.T, lower=True, check_finite=False)
+
+    @cached_property
+    def precision(self) -> tuple[Array, float]:
+        """G⁻¹ − A₂₂⁻¹, and log|G| − log|A₂₂|."""
+        lower = _inverse(self.realized_root) - _inverse(self.expected_root)
+        ratios = self.realized_root.diagonal() / self.expected_root.diagonal()
+        return lower + np.tril(lower, -1).T, 2.0 * np.log(ratios).sum()
+
+
+class SingleStep(RelationshipMatrix):
+    """H, held as a pedigree and the matrix G among some of its members.
+
+    It serves as any `RelationshipMatrix` does, but ``values`` is formed only when asked for.
+    """
+
+    _pedigree: Pedigree
+    # The positions of the genotyped in the pedigree, in ascending order.
+    _typed: Array
+    _genotyped: _Genotyped
+
+    @classmethod
+    def _of(
+        cls, pedigree: Pedigree, typed: Array, realized: Array, expected: Array | None = None
+    ) -> "SingleStep":
+        """Join a pedigree and G. ``expected`` is A₂₂, if that is at hand."""
+        expected = pedigree.among(typed) if expected is None else expected
+        root, failed = linalg.lapack.dpotrf(expected.T, lower=True)
+        if failed:
+            raise InputError(
+                f"By the pedigree, {pedigree.ids[typed[failed - 1]]} cannot differ from its "
+                "genotyped relatives, as in a fully inbred line. Keep the genotypes of one of them."
+            )
+        return cls._on(pedigree, typed, _Genotyped(realized, root))
+
+    @classmethod
+    def _on(cls, pedigree: Pedigree, typed: Array, genotyped: _Genotyped) -> "SingleStep":
+        parts = {"_pedigree": pedigree, "_typed": typed, "_genotyped": genotyped}
+        return cls._trusted(ids=pedigree.ids, genetic_scale=1.0, **parts)
+
+    @cached_property
+    def values(self) -> Array:  # type: ignore[override]
+        """The dense H of all individuals."""
+        values = self.among(np.arange(len(self)))
+        values.flags.writeable = False
+        return values
+
+    def among(self, positions: Array) -> Array:
+        """Return H among some individuals.
+
+        Parameters
+        ----------
+        positions
+            Their places in ``ids``.
+        """
+        size = len(positions)
+        memory.require(
+            24.0 * size**2,
+            f"A dense single-step matrix of {count(size, 'individual')}",
+            "Fits and predictions need none. To see a part of it, give ids= to single_step.",
+        )
+        part, positions = self._covering(positions)
+        values = np.empty((size, size))
+        for block in part._batches(size):
+            units = np.zeros((len(part), len(block)))
+            units[positions[block], np.arange(len(block))] = 1.0
+            values[block] = part._times(units)[positions].T
+        return symmetrize(values)
+
+    def precision(self) -> tuple[sparse.csr_array, float]:
+        """Return the sparse inverse of H, and log|H|."""
+        size, typed = len(self._typed), self._typed.astype(np.int32)
+        memory.require(
+            _BYTES_IN_EQUATIONS * size**2,
+            f"Single-step with {size:,} genotyped individuals",
+            "Use the genotypes of fewer, or a machine with more memory.",
+        )
+        inverse, determinant = self._pedigree.precision()
+        difference, change = self._genotyped.precision
+        starts = np.append(0, np.cumsum(np.bincount(typed, minlength=len(self)))) * size
+        block = sparse.csr_array((difference.ravel(), np.tile(typed, size), starts), inverse.shape)
+        return inverse + block, determinant + change
+
+    def _batches(self, columns: int) -> list[Array]:
+        """Split some columns into sets that are small enough to pass through the pedigree."""
+        width = int(np.clip(2_000_000 // len(self), 16, 512))
+        return np.split(np.arange(columns), range(width, columns, width))
+
+    def _from_genotyped(self, values: Array) -> Array:
+        """Return [A₂₁ A₂₂]' times genotyped × columns."""
+        padded = np.zeros((len(self), values.shape[1]))
+        padded[self._typed] = values
+        return self._pedigree._times(padded)
+
+    def _times(self, values: Array) -> Array:
+        expected = self._pedigree._times(values)
+        return expected + self._from_genotyped(self._genotyped.correction(expected[self._typed]))
+
+    @cached_property
+    def _own_variances(self) -> Array:
+        """The diagonal of H. With G = LL' and A₂₂ = MM', it is that of A + B'LL'B − B'MM'B."""
+        total, genotyped = self._pedigree._diagonal(), self._genotyped
+        for sign, root in ((1.0, genotyped.realized_root), (-1.0, genotyped.expected_root)):
+            regressed = genotyped.regressed(root)
+            for block in self._batches(len(root)):
+                columns = self._from_genotyped(regressed[:, block])
+                total = total + sign * np.einsum("ij,ij->i", columns, columns)
+        return total
+
+    def _diagonal(self) -> Array:
+        return self._own_variances.copy()
+
+    def _correlated(self, deviates: Array) -> Array:
+        # Draw a from A, and give its genotyped part the covariance G: u₂ = LM⁻¹a₂. The others
+        # follow by regression, u = a + B'(u₂ − a₂).
+        drawn, genotyped = self._pedigree._correlated(deviates), self._genotyped
+        white = linalg.solve_triangular(genotyped.expected_root, drawn[self._typed], lower=True)
+        change = genotyped.realized_root @ white - drawn[self._typed]
+        return drawn + self._from_genotyped(genotyped.regressed(change))
+
+    def _covering(self, used: Array) -> tuple["SingleStep", Array]:
+        # A genotype tells of its owner's relatives, so all stay, with or without records.
+        part, places = self._pedigree.ancestry(np.append(used, self._typed))
+        return self._on(part, places[len(used) :], self._genotyped), places[: len(used)]
+
+    def _factor_for(self, used: Array) -> tuple[CholeskyFactor, Array]:
+        memory.require(
+            40.0 * len(used) ** 2,
+            f"Sampling traits that are not normal, with single-step relationships among "
+            f"{len(used):,} recorded individuals,",
+            "Use fit, which stays sparse, or sample with the pedigree alone.",
+        )
+        return CholeskyFactor.of_matrix(self.among(used)), np.arange(len(used))
+
+    def _is_dense(self, individuals: int) -> bool:
+        """Say whether so many are better served by their dense H than by sparse equations."""
+        return individuals <= max(LARGEST_BLOCK, 2 * len(self._typed))
+
+    def _blocks(self, used: Array) -> Blocks | None:
+        if not self._is_dense(len(used)) or 40.0 * len(used) ** 2 > memory.capacity():
+            return None
+        return iter([(np.arange(len(used))[None], self.among(used)[None])])
+
+    def _families(self, codes: Array, folds: int) -> Array:
+        few = len(np.unique(codes)) <= _MOST_CLUSTERED
+        return super()._families(codes, folds) if few else self._pedigree._families(codes, folds)
+
+    def _genotypes(self, positions: Array | slice = slice(None)) -> Array:
+        return self._pedigree._genotypes(positions)
+
+    def _with_dams(self, labels: pd.Index, young: Array) -> "SingleStep":
+        # As for any matrix, she has half the value of her young, plus her own with the variance ¾.
+        # A pedigree says that of an offspring with one known parent.
+        pedigree, new = self._pedigree, len(labels)
+        longer = pedigree._changed(
+            ids=self.ids.append(labels),
+            sire=np.append(pedigree.sire, np.full(new, -1)).astype(np.int32),
+            dam=np.append(pedigree.dam, young).astype(np.int32),
+            _inbreeding=np.append(pedigree._inbreeding, 0.25 * pedigree._inbreeding[young]),
+            _variances=np.append(pedigree._variances, np.full(new, 0.75)),
+        )
+        return self._on(longer, self._typed, self._genotyped)
+
+    def _with_members(self, labels: pd.Index, family: Array, share: float) -> Relationship:
+        longer = self._pedigree._with_members(labels, family, share)
+        return self._of(longer, self._typed, share * self._genotyped.realized)
+
+    def _content(self) -> list[Array]:
+        return [*self._pedigree._content(), self._typed, self._genotyped.realized]
+
+    def _sections(self) -> list[Section]:
+        title = f"Single-step relationships of {count(len(self), 'individual')}"
+        return [Section(title, f"{len(self._typed):,} genotyped; held as a sparse inverse")]
 
 
 def single_step(
@@ -42,12 +264,13 @@ def single_step(
     blend
         The weight of A₂₂ in a weighted mean with G, taken after rescaling.
     ids
-        The individuals wanted. By default all.
+        The individuals wanted, as a dense matrix. By default all.
 
     Returns
     -------
     RelationshipMatrix
-        Its ``genetic_scale`` is 1, because the base population is the pedigree's.
+        Its ``genetic_scale`` is 1, because the base population is the pedigree's. For a large
+        pedigree it is held by its sparse inverse, and ``values`` is formed only if you ask for it.
     """
     if not isinstance(pedigree, Pedigree) or not isinstance(genomic, RelationshipMatrix):
         raise InputError(
@@ -59,27 +282,26 @@ def single_step(
     require_share("blend", blend)
     _check_ploidy(pedigree, genomic)
     pedigree = _with_genotyped(pedigree, genomic)
-    wanted = pedigree.ids if ids is None else unique_labels(ids, "the list of individuals")
-    everyone = wanted.append(genomic.ids[locate(wanted, genomic.ids) < 0])
-    n, g = len(wanted), len(genomic)
-    memory.require(
-        8.0 * (3 * len(everyone) ** 2 + 3 * n * g + 3 * g * g),
-        f"A single-step matrix of {count(len(everyone), 'individual')}",
-        "Keep only the individuals with records and the candidates, with ids=.",
+    memory.require(48.0 * len(genomic) ** 2, f"Single-step with {len(genomic):,} genotyped")
+    places = locate(pedigree.ids, genomic.ids)
+    expected = pedigree.among(places)
+    realized = _rescaled(genomic, expected) if rescale else genomic.values
+    realized = (1.0 - blend) * realized + blend * expected if blend else realized
+    # Twins or clones that are both genotyped are one individual, with the mean of their rows.
+    typed, which, repeats = np.unique(
+        pedigree._genotypes(places), return_inverse=True, return_counts=True
     )
-    expected = pedigree.matrix(everyone).values
-    typed = locate(everyone, genomic.ids)
-    among = expected[np.ix_(typed, typed)]
-    realized = _rescaled(genomic, among) if rescale else genomic.values
-    if len(pedigree._copies):
-        # Twins or clones that are both genotyped make A₂₂ singular.
-        regression = linalg.pinvh(among) @ expected[typed, :n]
-    else:
-        regression = linalg.solve(among, expected[typed, :n], assume_a="pos")
-    values = regression.T @ ((1 - blend) * (realized - among) @ regression)
-    values += expected[:n, :n]
-    del expected
-    return RelationshipMatrix._trusted(ids=wanted, values=symmetrize(values), genetic_scale=1.0)
+    means = sparse.csr_array((1.0 / repeats[which], (which, np.arange(len(which)))))
+    realized, expected = (means @ (means @ matrix).T for matrix in (realized, expected))
+    joined = SingleStep._of(pedigree, typed, realized, expected)
+    if ids is None and not joined._is_dense(len(joined)):
+        return joined
+    wanted = pedigree.ids if ids is None else unique_labels(ids, "the list of individuals")
+    if ((positions := locate(pedigree.ids, wanted)) < 0).any():
+        raise InputError(f"These IDs are not in the pedigree: {some(wanted[positions < 0])}.")
+    return RelationshipMatrix._trusted(
+        ids=wanted, values=joined.among(positions), genetic_scale=1.0
+    )
 
 
 def _check_ploidy(pedigree: Pedigree, genomic: RelationshipMatrix) -> None:
@@ -120,7 +342,10 @@ def _rescaled(genomic: RelationshipMatrix, among: Array) -> Array:
     target, own = (matrix.diagonal().mean() - matrix.mean() for matrix in (among, genomic.values))
     if own <= 0:
         raise InputError("The genotyped individuals do not differ, so G cannot be rescaled.")
-    values = among.mean() + target / own * (genomic.values - genomic.values.mean())
+    shift = among.mean() - target / own * genomic.values.mean()
+    values = shift + target / own * genomic.values
+    if shift >= 0:
+        return values
     try:
         return RelationshipMatrix(values, genomic.ids, genetic_scale=1.0).values
     except InputError:

@@ -38,6 +38,7 @@ from bayespen.optimizer.structure import Structure
 from bayespen.penalties.base import Penalty, Reference
 from bayespen.penalties.hyperprior import PsiMixture
 from bayespen.relationship import GenomicRelationship, Pedigree, RelationshipMatrix
+from bayespen.relationship.combined import SingleStep
 from bayespen.reml.canonical_errors import Canonical, Gap
 from bayespen.reml.locations import Locations
 from bayespen.reml.result import Fit
@@ -137,6 +138,9 @@ def _relationship_values(related: Any) -> dict[str, Any] | None:
         )
         copies = {"copies": related._copies} if len(related._copies) else {}
         return {"kind": "pedigree", "ids": related.ids, **parents, **groups, **copies}
+    if isinstance(related, SingleStep):
+        parts = {"genotyped": related._typed, "genomic": related._genotyped.realized}
+        return {"kind": "single-step", "pedigree": _relationship_values(related._pedigree), **parts}
     values = {"ids": related.ids, "values": related._dense, "genetic_scale": related.genetic_scale}
     if related.parameters:
         values["estimated"] = {"parameters": related.parameters, "bounds": related.bounds}
@@ -149,6 +153,9 @@ def _relationship_values(related: Any) -> dict[str, Any] | None:
 def _relationship_from(values: dict[str, Any] | None) -> Any:
     if values is None:
         return None
+    if values["kind"] == "single-step":
+        pedigree = _relationship_from(values["pedigree"])
+        return SingleStep._of(pedigree, values["genotyped"], values["genomic"])
     ids = pd.Index(values["ids"], dtype=str)
     if values["kind"] == "pedigree":
         parents = {"sire": values["sire"], "dam": values["dam"]}

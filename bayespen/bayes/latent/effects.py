@@ -220,9 +220,10 @@ def random_terms(design: Design) -> tuple[list[Random], Array]:
     terms: list[Random] = []
     shares, traits = np.ones((len(design.y), len(design.terms) + 1)), design.y.shape[1]
     for k, term in enumerate(design.terms):
-        part = term.pruned()
-        codes, values = part.incidence.codes, term.incidence.values * np.sqrt(term.share)
-        root, gained = part.relationship._cholesky().without_private(codes)
+        used, codes = term.in_use()
+        root, places = term.relationship._factor_for(used)
+        codes, values = places[codes], term.incidence.values * np.sqrt(term.share)
+        root, gained = root.without_private(codes)
         shares[:, k] = 1.0 - term.share + gained * values[0] ** 2
         acts = 1.0 * design.components.present[k, : len(codes) * traits]
         centred = np.zeros(len(acts), bool)
