@@ -74,11 +74,15 @@ def _general_engine(design: Design, centred: Centred) -> PointwiseEngine:
     """Return the best engine for data that the spectral one cannot take."""
     dense = [term for term in design.terms if not term.relationship._sparse]
     # With many traits, a rotation of the records costs far less than blocks of their order.
-    rotates = design.one_term and not design.differentiable
-    if rotates and design.y.shape[1] >= FEWEST_IN_FRAMES and len(design.y) <= _MOST_ROTATED:
-        rotated = CompletedEngine(design, centred, *_related(design))
-        if rotated.operations < design.y.shape[1] ** 4.0 * len(design.y):
-            return _cheapest([rotated], design)
+    # So it may with a few, if sparse equations would have a large dense block.
+    records, traits = design.y.shape
+    if design.one_term and not design.differentiable and records <= _MOST_ROTATED:
+        rival = traits**4.0 * records * (traits >= FEWEST_IN_FRAMES)
+        rival += float(traits * design.terms[0].relationship._clique) ** 3
+        if rival > 0.5 * records**3:
+            rotated = CompletedEngine(design, centred, *_related(design))
+            if rotated.operations < rival:
+                return _cheapest([rotated], design)
     if not dense:
         return mixed_model_engine(design, centred)
     engines: list[PointwiseEngine] = [CellEngine(design, centred)]

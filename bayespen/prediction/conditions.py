@@ -35,7 +35,7 @@ def _operations(design: Design) -> float:
     term, (records, q), border = design.terms[0], design.y.shape, float(design.x.shape[1])
     used, levels = len(np.unique(term.codes)), len(term.levels)
     if term.relationship._sparse:
-        return q**3 * (100.0 * levels + border**3)
+        return q**3 * (100.0 * levels + (border + term.relationship._clique) ** 3)
     # The dense solver treats the individuals with unusual records as it does the fixed effects.
     alike = records == used and not np.ptp(design.weights)
     border += np.isnan(design.y).any(axis=1).sum() if alike else used

@@ -112,6 +112,11 @@ class Relationship(ABC):
         """Return the derivatives of both parts of `precision` by a parameter."""
         raise NotImplementedError
 
+    @property
+    def _clique(self) -> int:
+        """The order of any large dense block in `precision`, which sparse equations must hold."""
+        return 0
+
     @cached_property
     def _dense(self) -> Array:
         require(24.0 * len(self) ** 2, f"The relationships of {len(self):,} levels")

@@ -150,6 +150,10 @@ class SingleStep(RelationshipMatrix):
         block = sparse.csr_array((difference.ravel(), np.tile(typed, size), starts), inverse.shape)
         return inverse + block, determinant + change
 
+    @property
+    def _clique(self) -> int:
+        return len(self._typed)
+
     def _batches(self, columns: int) -> list[Array]:
         """Split some columns into sets that are small enough to pass through the pedigree."""
         width = int(np.clip(2_000_000 // len(self), 16, 512))

@@ -16,6 +16,7 @@ from bayespen.errors import InputError
 from bayespen.io import atomic_write
 from bayespen.io.source import PathLike
 from bayespen.model.specification import Dominance
+from bayespen.relationship.combined import SingleStep
 from bayespen.reml.result import Fit
 from bayespen.reml.sampling_covariance import Dense
 from bayespen.statistics.variables import (
@@ -101,6 +102,7 @@ def _format_for(result: Saved) -> int:
     plain = isinstance(result._covariance, Dense) and result._covariance.determined
     if (
         twins
+        or any(isinstance(each, SingleStep) for each in related)
         or not plain
         or result._parameters
         or result._structure.outside

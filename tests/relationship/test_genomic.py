@@ -176,7 +176,7 @@ def test_single_step_names_strangers_and_refuses_what_cannot_fit(pedigree, monke
     monkeypatch.setattr("bayespen.memory._physical", lambda: (1e8, "this machine has"))
     large = bp.Pedigree([f"L{i}" for i in range(5000)], [None] * 5000, [None] * 5000)
     with pytest.raises(bp.InputError, match=r"single-step matrix of 5,000.*GB"):
-        bp.single_step(large, bp.genomic_relationship(genotypes()))
+        bp.single_step(large, bp.genomic_relationship(genotypes())).to_frame()
 
 
 def test_the_genetic_scale_is_the_mean_diagonal_unless_declared():
