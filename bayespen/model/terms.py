@@ -21,6 +21,7 @@ from bayespen.relationship import GenomicRelationship, Pedigree
 from bayespen.relationship.base import Derived, Independent, Relationship
 from bayespen.relationship.genomic import pedigree_dominance
 from bayespen.relationship.labels import locate
+from bayespen.relationship.within import pedigree_within
 
 
 def with_dominance(settings: Settings, related: Relationship | None) -> Settings:
@@ -58,14 +59,22 @@ def _on_column(name: str, column: pd.Series, related: Relationship | None) -> Te
 
 
 def _crossed(first: Term, others: list[Term]) -> Term:
-    """Return the interaction, with a level for each cell that occurs."""
+    """Return the interaction, with a level for each cell that occurs, and for any ancestors."""
     cells = np.zeros(len(first.codes), np.int64)
     for part in others:
         cells = pd.factorize(cells * len(part.levels) + part.codes)[0]
+
+    def labels(parts: list[Term], rows: Array) -> pd.Index:
+        each = zip(*(part.levels[part.codes[rows]] for part in parts), strict=True)
+        return pd.Index([":".join(cell) for cell in each], dtype=str)
+
+    if isinstance(first.relationship, Pedigree):
+        names = labels(others, np.unique(cells, return_index=True)[1])
+        copies, codes = pedigree_within(first.relationship, first.codes, cells, names)
+        return Term(first.name, copies, Incidence.of(codes))
     codes = pd.factorize(cells * len(first.levels) + first.codes)[0]
     rows = np.unique(codes, return_index=True)[1]
-    labels = zip(*(part.levels[part.codes[rows]] for part in (first, *others)), strict=True)
-    levels = pd.Index([":".join(cell) for cell in labels], dtype=str)
+    levels = labels([first, *others], rows)
     related = Derived(levels, first.relationship, first.codes[rows], cells[rows])
     return Term(first.name, related if first.related else Independent(levels), Incidence.of(codes))
 
