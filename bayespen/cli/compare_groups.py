@@ -72,7 +72,9 @@ class Split:
         tables = self.tables(frame, split_names(inputs.missing))
 
         def built(**changes: Any) -> dict[str, "Model"]:
-            models, arguments = {}, given | settings.to_dict() | changes
+            # A long table has been made wide already.
+            wide: dict[str, Any] = {"traits_by": None, "join": None}
+            models, arguments = {}, given | settings.to_dict() | wide | changes
             for name, rows in tables.items():
                 with in_group(name, " (whose rows are counted alone)"):
                     models[name] = bp.Model(rows, **arguments)

@@ -62,6 +62,19 @@ class ModelOptions:
     id: Annotated[
         str | None, option("COLUMN", "The individual, sire or family. Without it: no genetic term.")
     ] = None
+    traits_by: Annotated[
+        str | None,
+        option(
+            "COLUMN", "A long table: each level of the column makes a trait of each of --traits."
+        ),
+    ] = None
+    join: Annotated[
+        list[str] | None,
+        option("A,B", "With --traits-by: rows that agree in these columns are one record."),
+    ] = None
+    no_join: Annotated[
+        bool, Option("--no-join", help="With --traits-by: each row is a record, as a plot is.")
+    ] = False
     pedigree: PedigreeFile = None
     pedigree_columns: PedigreeColumns = None
     groups: Annotated[
@@ -193,8 +206,12 @@ class ModelOptions:
         stated = assignments("--term-traits", "TERM=A,B", self.term_traits)
         acts = {name: split_names([text]) for name, text in stated.items()}
         bare = acts.get("spatial", ["*"]) if self.no_nugget else []
+        if self.join and self.no_join:
+            raise InputError("Give --join or --no-join, not both.")
         return {
             "traits": split_names(self.traits),
+            "traits_by": self.traits_by,
+            "join": False if self.no_join else split_names(self.join) or None,
             "id": self.id,
             "relationship": self._related(),
             "fixed": self._formulas(),

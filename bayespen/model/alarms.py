@@ -345,7 +345,7 @@ def note_values(
     settings: Settings,
     design: Design,
     groups: list[Group],
-    rows: Rows,
+    origins: Rows,
     notes: Notes,
 ) -> None:
     """Point out codes, outliers, dates and scores among the traits, covariates and weights."""
@@ -357,6 +357,7 @@ def note_values(
             response, given = settings.responses.get(name), records[name].to_numpy()
             if response and response.categorical:
                 continue
+            rows = origins.of(name)
             values = note_codes(name, "Count" if response else "Trait", given, rows, notes)
             if not response and _note_scores(name, values, notes):
                 continue
@@ -367,7 +368,7 @@ def note_values(
             note_outliers(name, "Trait", values, seen[found], rows, notes, serious)
     for name, column in records.items():
         if name not in settings.traits and column.dtype == float:
-            role = "Weight" if name == settings.weights else "Covariate"
+            role, rows = "Weight" if name == settings.weights else "Covariate", origins.of(name)
             values = note_codes(str(name), role, column.to_numpy(), rows, notes)
             seen = np.flatnonzero(~np.isnan(values))
             note_outliers(str(name), role, values, seen[find_outliers(values[seen])], rows, notes)
@@ -415,12 +416,9 @@ def _note_scores(name: str, values: Array, notes: Notes) -> bool:
     return len(classes) == 2
 
 
-_KEYS = ("trait", "traitname", "traitid", "variable", "character", "measure", "parameter")
+TRAIT_HEADINGS = ("trait", "traitname", "traitid", "variable", "character", "measure", "parameter")
 _VALUES = ("value", "values", "val", "measurement", "observation", "result")
-_PIVOT = (
-    "Give each trait a column, and each individual a row: in pandas, "
-    "data.pivot(index=[the other columns], columns={!r}, values={}).reset_index()."
-)
+_BY = "traits_by={0!r} (--traits-by {0})"
 
 
 def refuse_levels_as_traits(
@@ -435,7 +433,8 @@ def refuse_levels_as_traits(
         if len(levels) <= 1000 and wanted <= set(map(fold, levels)):
             raise InputError(
                 f"There is no column {traits[0]!r}, but that is a value in column {name!r}: the "
-                f"data have a row for each trait. {_PIVOT.format(name, '...')}"
+                f"data have a row for each trait. Name the column of values as the trait, and "
+                f"give {_BY.format(name)}."
             )
 
 
@@ -491,7 +490,7 @@ def _note_long(
     """Warn if one column of values holds several traits, which another column names."""
     (trait,) = settings.traits
     for name, column in spare:
-        named = fold(name) in _KEYS
+        named = fold(name) in TRAIT_HEADINGS
         likely = fold(trait) in _VALUES and not is_numeric_dtype(column) and name not in records
         if not (named or likely):
             continue
@@ -503,8 +502,7 @@ def _note_long(
         if named or groups.mean().std() > 2 * groups.std().median():
             notes.add(
                 f"{trait!r} seems to hold several traits, named in column {name!r} "
-                f"({some(levels, 4)}), and they were analysed as one. "
-                + _PIVOT.format(name, repr(trait)),
+                f"({some(levels, 4)}), and they were analysed as one. Give {_BY.format(name)}.",
                 serious=True,
             )
             return

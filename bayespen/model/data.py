@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,14 @@ from bayespen.model.alarms import (
     without_placeholders,
 )
 from bayespen.model.columns import as_factor, as_numbers, check_date_levels, is_covariate
+from bayespen.model.long import Table, Widening, widen
 from bayespen.model.notes import Notes, Rows
-from bayespen.model.patterns import without_patterns
+from bayespen.model.patterns import for_traits, trait_columns
 from bayespen.model.response_data import read_traits
 from bayespen.model.response_settings import AllBut
 from bayespen.model.responses import FAMILIES, Censored, Sized
 from bayespen.model.specification import Settings, listed, resolve, with_columns
-from bayespen.relationship.labels import ALMOST_ALIKE, fold, look_alikes
+from bayespen.relationship.labels import ALMOST_ALIKE, fold, look_alikes, without_missing
 
 
 def load(data: Any, given: dict[str, Any], notes: Notes) -> tuple[pd.DataFrame, Settings, Rows]:
@@ -37,10 +39,27 @@ def load(data: Any, given: dict[str, Any], notes: Notes) -> tuple[pd.DataFrame, 
     index = data.index.name
     if index is not None and fold(index) not in map(fold, frame.columns):
         frame[str(index)] = data.index
-    given = without_patterns(given, list(frame.columns), "the data", notes)
-    refuse_levels_as_traits(given["traits"], list(frame.columns), lambda i: frame.iloc[:, i])
-    settings = resolve(list(frame.columns), "the data", **given)
-    return frame, settings, Rows(np.arange(1, len(frame) + 1), frame.get(settings.id), False)
+    rows = Rows(np.arange(1, len(frame) + 1), None, False)
+    table = Table(list(frame.columns), lambda i: frame.iloc[:, i], "the data", rows)
+    settings, widening = _resolved(table, given, notes)
+    if widening:
+        frame, rows = widening.of_frame(frame), widening.of_rows(rows, settings)
+    return frame, settings, replace(rows, ids=frame.get(settings.id))
+
+
+def _resolved(
+    table: Table, given: dict[str, Any], notes: Notes
+) -> tuple[Settings, Widening | None]:
+    """Return the settings, and for a long table the way to its wide form."""
+    given = {**given, "traits": trait_columns(given, table.names, table.where, notes)}
+    refuse_levels_as_traits(given["traits"], table.names, table.column)
+    if given["traits_by"] is not None:
+        return widen(table, given, notes)
+    if given["join"] is not None:
+        raise InputError(
+            "join (--join, --no-join) is for a long table, with traits_by (--traits-by)."
+        )
+    return resolve(table.names, table.where, **for_traits(given, {})), None
 
 
 def _from_file(
@@ -52,9 +71,11 @@ def _from_file(
         given = by_heading(given, cells, notes)
     else:
         cells = read_cells(path)
+    rows = Rows(cells.lines, None, True)
     try:
-        given = without_patterns(given, cells.names, str(path), notes)
-        settings = _resolved(cells, str(path), given)
+        settings, widening = _resolved_in_file(cells, str(path), rows, given, notes)
+        if widening:
+            cells, rows = widening.of_cells(cells), widening.of_rows(rows, settings)
         formulas = settings.all_formulas
         bare = {name for formula in formulas for name in formula.bare}
         coded = {name for formula in formulas for name in formula.coded}
@@ -75,7 +96,9 @@ def _from_file(
         warn_of(cells.notes)
     for note in cells.notes:
         notes.add(note)
-    return frame, settings, Rows(cells.lines, frame.get(settings.id), True)
+    if widening:
+        frame.index = pd.Index(widening.first)
+    return frame, settings, replace(rows, ids=frame.get(settings.id))
 
 
 def _with_worded(column: pd.Series, cells: Cells, labels: tuple[str, ...]) -> pd.Series:
@@ -98,10 +121,12 @@ def _as_stored(column: pd.Series, cells: list[str]) -> pd.Series:
     return pd.Series([a if type(a) in (int, float) else b for a, b in pairs], column.index, object)
 
 
-def _resolved(cells: Cells, where: str, given: dict[str, Any]) -> Settings:
-    refuse_levels_as_traits(given["traits"], cells.names, lambda i: cells.columns[i].to_pandas())
+def _resolved_in_file(
+    cells: Cells, where: str, rows: Rows, given: dict[str, Any], notes: Notes
+) -> tuple[Settings, Widening | None]:
+    table = Table(cells.names, lambda i: without_missing(cells.columns[i]).to_pandas(), where, rows)
     try:
-        return resolve(cells.names, where, **given)
+        return _resolved(table, given, notes)
     except InputError as error:
         numeric = pd.to_numeric(pd.Series(cells.names), errors="coerce").notna()
         if (
@@ -177,6 +202,8 @@ def by_heading(given: dict[str, Any], cells: Cells, notes: Notes) -> dict[str, A
     return {
         **given,
         **{key: heading(given[key]) for key in ("id", "weights", "residual_by", "individual")},
+        "traits_by": heading(given["traits_by"]),
+        "join": traits(str(join) if type(join := given["join"]) is int else join),
         "traits": [heading(str(name)) for name in given["traits"]],
         "random": [with_columns(item, heading) for item in given["random"]],
         "regression": with_columns(given["regression"], heading),
@@ -242,7 +269,7 @@ def typed_columns(
     for name in [name for name in names if name not in columns]:
         column = data[name]
         if name in numeric or (name in bare and is_covariate(column, words)):
-            values = as_numbers(column, words, rows)
+            values = as_numbers(column, words, rows.of(name))
             columns[name] = _without_codes(name, values, settings, notes) if fresh else values
         else:
             factor = as_factor(column)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -105,6 +105,12 @@ class Formula:
         parsed: Any = Parsed(self.code)
         each = (list(map(named, term.factors)) for term in parsed)
         return {frozenset(names): ":".join(names) for names in each if names != ["1"]}
+
+    def text_with(self, others: dict[str, str]) -> str:
+        """Return the formula as text, with other columns in place of some."""
+        names = [others.get(name, name) for name in self.columns]
+        quoted = tuple(name if name.isidentifier() else f"`{name}`" for name in names)
+        return replace(self, columns=quoted)._restore(self.code)
 
     def _restore(self, text: str) -> str:
         text = re.sub(r"\bnp\.(?=\w+\()", "", text.replace(_HIDDEN, ""))

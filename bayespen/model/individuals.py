@@ -40,7 +40,8 @@ def individual_codes(records: pd.DataFrame, settings: Settings) -> Array:
     return _codes(records, [*settings.ids, *filter(None, [settings.individual])])
 
 
-def _names_individuals(name: object) -> bool:
+def names_individuals(name: object) -> bool:
+    """Tell whether a heading is a usual one for a column of individuals."""
     return role_of(name) == "id" or fold(name).removesuffix("id") in _MEMBERS
 
 
@@ -95,7 +96,7 @@ def with_individual(
         if not _divides_families(pd.Series(levels), families, seen):
             continue
         group = fold(name) in _GROUPS or fold(name).startswith(("dam", "mother"))
-        named = _names_individuals(name)
+        named = names_individuals(name)
         if named or (not group and _too_alike(records, settings, levels)):
             why = "" if named else ", as their records are more alike than those of sibs can be"
             notes.add(
@@ -110,7 +111,7 @@ def with_individual(
                 f"they are of one, give individual={name!r} (--individual {name})."
             )
     for name, column in data.items():
-        spare = name not in records and _names_individuals(name)
+        spare = name not in records and names_individuals(name)
         if spare and _divides_families(column, families, seen):
             notes.add(
                 f"{name!r} seems to name individuals with repeated records, but each record was "

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -124,6 +124,13 @@ class Model(Frozen):
     residual
         False, or a list of the only traits that keep their normal residual. Counts, proportions,
         logit categories, and traits with known error variances or a `Spatial` term can do without.
+    traits_by
+        For a long table, the column of sites or of the names of traits. Each level makes a trait
+        of each of ``traits``, named by the level; or, if those are several, as ``yield_north``.
+    join
+        With ``traits_by``: the columns whose values name a record, such as ``"plot"``, so that its
+        rows share a residual matrix. With False each row is a record. By default the rows of an
+        ID are joined only if they are plainly of one individual, and a note says what was done.
 
     Attributes
     ----------
@@ -166,6 +173,8 @@ class Model(Frozen):
         link: Mapping[str, str] | None = None,
         error_variance: Mapping[str, str] | None = None,
         residual: bool | str | Sequence[str] = True,
+        traits_by: str | None = None,
+        join: str | Sequence[str] | Literal[False] | None = None,
     ) -> None:
         notes = Notes()
         given: dict[str, Any] = {
@@ -179,6 +188,7 @@ class Model(Frozen):
         given |= {"regression": regression, "residual_by": residual_by, "response": response}
         given |= {"individual": individual, "shared": shared}
         given |= {"link": link, "error_variance": error_variance, "residual": residual}
+        given |= {"traits_by": traits_by, "join": join, "relationship": relationship}
         frame, settings, rows = load(data, given, notes)
         # A saved model is rebuilt as it was, whatever this release would make of its records.
         new = not frame.attrs.get(SAVED)
@@ -243,7 +253,8 @@ class Model(Frozen):
         note_misfits(design, settings.traits, notes)
         note_sexes(frame, typed.get(settings.id), settings, related, notes)
         animal = related is not None and settings.family is None
-        note_stacking(frame if used.all() else frame[used], records, settings, animal, notes)
+        if traits_by is None:
+            note_stacking(frame if used.all() else frame[used], records, settings, animal, notes)
         if animal or settings.individual:
             note_repeats(terms, individual_codes(records, settings), y, notes)
         description.note_readings(records, settings, related is not None, notes)
@@ -304,7 +315,10 @@ class Model(Frozen):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The arguments that rebuild this model from its ``records`` and ``relationship``."""
+        """The arguments that rebuild this model from its ``records`` and ``relationship``.
+
+        For a long table, both are those of its wide form.
+        """
         return self._settings.to_dict()
 
     def to_dict(self) -> dict[str, Any]:

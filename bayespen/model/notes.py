@@ -27,16 +27,24 @@ class Notes:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Where each record came from: its row in the file or, from 1, in the DataFrame; and its ID."""
+    """Where each record came from: its row in the file or, from 1, in the DataFrame; and its ID.
+
+    Where a record was joined from rows of a long table, ``cells`` has the rows of some columns.
+    """
 
     numbers: Array
     ids: pd.Series | None
     in_file: bool
+    cells: dict[str, Array] = field(default_factory=dict)
 
     def __getitem__(self, mask: Array) -> "Rows":
-        return replace(
-            self, numbers=self.numbers[mask], ids=None if self.ids is None else self.ids[mask]
-        )
+        ids = None if self.ids is None else self.ids.iloc[mask]
+        cells = {name: numbers[mask] for name, numbers in self.cells.items()}
+        return Rows(self.numbers[mask], ids, self.in_file, cells)
+
+    def of(self, column: object) -> "Rows":
+        """Return where the cells of one column came from."""
+        return replace(self, numbers=self.cells.get(str(column), self.numbers))
 
     def name(self, position: Any) -> str:
         """Return words such as "row 12 of the file (animal 107)"."""

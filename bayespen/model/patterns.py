@@ -48,13 +48,14 @@ def expanded(given: Iterable[Any], names: Sequence[Any]) -> list[Any]:
     return found
 
 
-def _other_uses(given: dict[str, Any], columns: list[str], where: str) -> set[str]:
+def other_uses(given: dict[str, Any], columns: list[str], where: str) -> set[str]:
     """Return the folded names of the columns that a model uses, other than as traits."""
 
     def values(stated: Any) -> list[Any]:
         return list(stated.values()) if isinstance(stated, Mapping) else [stated]
 
     names = [ROW_NAMES, *(given[key] for key in ("id", "weights", "residual_by", "individual"))]
+    names += [given["traits_by"], *(name for name in listed(given["join"]) if name is not True)]
     for item in [*given["random"], *listed(given["regression"])]:
         if isinstance(item, Spatial):
             names += [item.row, item.column, item.by]
@@ -68,17 +69,11 @@ def _other_uses(given: dict[str, Any], columns: list[str], where: str) -> set[st
     return {fold(name) for name in (*names, *values(given["error_variance"])) if name}
 
 
-def without_patterns(
-    given: dict[str, Any], columns: list[str], where: str, notes: Notes
-) -> dict[str, Any]:
-    """Return the arguments of a model with names in place of patterns.
-
-    Patterns in ``traits`` are matched to the columns, and all others to the traits. In a dict by
-    trait, a name overrides a pattern, and a later pattern an earlier one.
-    """
+def trait_columns(given: dict[str, Any], columns: list[str], where: str, notes: Notes) -> list[Any]:
+    """Return the ``traits`` of a model, with the columns that match in place of each pattern."""
     traits = given["traits"]
     if patterns := [name for name in traits if _is_pattern(name, columns)]:
-        used = _other_uses(given, columns, where)
+        used = other_uses(given, columns, where)
         for pattern in patterns:
             if not (matches := _matches(pattern, columns)):
                 raise unknown("column", pattern, columns, f"{where}, by name or as a pattern")
@@ -94,18 +89,33 @@ def without_patterns(
                     "not take as traits, as they have another use."
                 )
         traits = [n for n in expanded(traits, columns) if n in traits or fold(n) not in used]
+    return list(traits)
+
+
+def for_traits(given: dict[str, Any], groups: Mapping[str, list[str]]) -> dict[str, Any]:
+    """Return the arguments of a model with traits in place of patterns, and of ``groups``.
+
+    Those are further names, folded, that stand for several traits. In a dict by trait, a trait's
+    name overrides a pattern or a group, and a later one of those an earlier one.
+    """
+    traits = given["traits"]
+
+    def members(name: Any) -> list[Any]:
+        return [name] if name in traits else groups.get(fold(name), [name])
 
     def chosen(stated: Any) -> Any:
         if not isinstance(stated, str | list | tuple):
             return stated
-        return (AllBut if isinstance(stated, AllBut) else list)(expanded(listed(stated), traits))
+        names = [trait for name in listed(stated) for trait in members(name)]
+        return (AllBut if isinstance(stated, AllBut) else list)(expanded(names, traits))
 
     def by_trait(stated: Any) -> Any:
         if not isinstance(stated, Mapping):
             return stated
-        named = {key: value for key, value in stated.items() if not _is_pattern(key, traits)}
+        single = [key for key in stated if members(key) == [key] and not _is_pattern(key, traits)]
+        named = {key: stated[key] for key in single}
         taken = set(map(fold, named))
-        each = ((t, stated[key]) for key in stated if key not in named for t in chosen(key))
+        each = ((t, stated[key]) for key in stated if key not in named for t in chosen([key]))
         return {trait: value for trait, value in each if fold(trait) not in taken} | named
 
     def term(item: Any) -> Any:
@@ -113,7 +123,6 @@ def without_patterns(
 
     return {
         **given,
-        "traits": traits,
         "random": list(map(term, given["random"])),
         **{key: chosen(given[key]) for key in ("permanent", "residual")},
         **{key: by_trait(given[key]) for key in ("fixed", "response", "link", "error_variance")},

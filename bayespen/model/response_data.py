@@ -36,13 +36,14 @@ _MARKS = {word: float(k) for pair in (("0", "1"), *ANSWERS[:4]) for k, word in e
 
 
 def read_traits(
-    data: pd.DataFrame, settings: Settings, rows: Rows, notes: Notes
+    data: pd.DataFrame, settings: Settings, origins: Rows, notes: Notes
 ) -> tuple[dict[str, Any], Array]:
     """Return the traits and the columns that go with them, and records × traits of sizes."""
     columns: dict[str, Any] = {}
     sizes = np.ones((len(data), len(settings.traits)))
     for name, (first, second) in settings.hurdles.items():
         if first not in data or second not in data:
+            rows = origins.of(name)
             whole = _read(Poisson(), data[name], settings, rows, notes)
             ranks = np.nan_to_num(np.sign(whole), nan=-1.0).astype(int)
             answers = pd.Categorical.from_codes(ranks, settings.responses[first].labels)
@@ -53,7 +54,7 @@ def read_traits(
                 size = _beside(data[hours], settings, rows)
                 _sized(data[name], Poisson(column=hours), size, settings, rows, notes)
     for t, trait in enumerate(settings.traits):
-        family = settings.responses.get(trait, Normal())
+        family, rows = settings.responses.get(trait, Normal()), origins.of(trait)
         if isinstance(family, Censored):
             columns[trait], sizes[:, t] = _censored(data[trait], settings, rows)
             if family.column:

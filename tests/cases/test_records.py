@@ -44,12 +44,22 @@ def test_outlier(fit):
     ("words", "advice"),
     [
         ("d.csv --traits wt,fat", "groupby('animal'"),
-        ("long.csv --traits wt,fat", "columns='trait'"),
-        ("long.csv --traits value", "columns='trait', values='value'"),
+        ("long.csv --traits wt,fat", "--traits-by trait"),
+        ("long.csv --traits value", "--traits-by trait"),
     ],
 )
 def test_stacked_rows(fit, words, advice):
     assert advice in fit("stacked-rows", f"{words} --fixed sex {ANIMAL}")[1]
+
+
+def test_a_long_table_gives_the_fit_of_the_wide_one(fit):
+    wide, _ = fit("stacked-rows", f"wide.csv --traits fat,wt --fixed sex {ANIMAL}")
+    words = f"long.csv --traits value --traits-by trait --fixed sex {ANIMAL}"
+    long, apart = (fit("stacked-rows", words + more)[0] for more in ("", " --no-join"))
+    assert long["log_likelihood"] == pytest.approx(wide["log_likelihood"], abs=1e-8)
+    for result, expected in ((long, 0.421), (apart, 0.657)):
+        (fat, both), (_, weight) = result["covariances"]["genetic"]
+        assert both / np.sqrt(fat * weight) == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_advice_on_stacked_rows_works(cases):
