@@ -108,6 +108,16 @@ def test_fits_and_reliabilities_are_those_of_the_dense_matrix(markers):
     assert "values" not in vars(joined)
 
 
+def test_few_records_are_rotated_to_spare_the_genotyped_block():
+    joined, dense = both()
+    found, expected = (
+        quietly(bp.fit, bp.Model(records(dense)[40:], ["t1", "t2"], "id", each))
+        for each in (joined, dense)
+    )
+    assert engine_for(found.model.design).name != "sparse"
+    assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-6)
+
+
 def test_a_saved_fit_stays_sparse(tmp_path):
     joined, dense = both()
     fit = quietly(bp.fit, bp.Model(records(dense), "t1", "id", joined))
