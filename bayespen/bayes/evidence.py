@@ -14,7 +14,7 @@ from bayespen.bayes.bridge import LEAST_OVERLAP, Integral
 from bayespen.bayes.chains import Diagnostics
 from bayespen.bayes.integrals import Integrals
 from bayespen.bayes.settings import SamplerSettings
-from bayespen.bayes.target import Target, target_for
+from bayespen.bayes.target import Target, refuse_parameters, target_for
 from bayespen.errors import ConvergenceWarning, InputError
 from bayespen.likelihood import engine_for
 from bayespen.model import Model
@@ -94,6 +94,7 @@ def evidence(
             "The evidence needs the exact REML likelihood, which only normal traits have. Compare "
             "these models by null_test, likelihood_ratio_test or loo."
         )
+    refuse_parameters(model, "The evidence")
     rule = resolve_request(penalty, psi, tuning)[1]
     with showing_progress(progress), threads_for(engine_for(model.design).operations):
         target = target_for(model, penalty, psi, tuning, structure=structure, dense=True)

@@ -21,7 +21,7 @@ from bayespen.arrays import (
     unpack_gradient,
 )
 from bayespen.bayes.density import LIKELIHOOD, PENALTY, Density
-from bayespen.bayes.target import target_for
+from bayespen.bayes.target import refuse_parameters, target_for
 from bayespen.errors import InputError
 from bayespen.kernels.factors import Point, value_and_gradient
 from bayespen.kernels.pointers import Bound
@@ -236,6 +236,7 @@ def to_pymc(
             "to_pymc integrates the effects out, which is exact only for normal traits. Use "
             "sample, or build a PyMC model from the blocks in bayespen.distributions."
         )
+    refuse_parameters(model, "A PyMC model")
     target = target_for(model, penalty, psi, tuning, dense=True)
     density, labels, traits = target.density, target.labels, model.design.components.order
     size, centre = len(labels.components.live), density.matrices(np.zeros(density.size))

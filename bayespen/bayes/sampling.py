@@ -15,6 +15,7 @@ from bayespen.bayes import nuts
 from bayespen.bayes.chains import Chains, Diagnostics, run_chains
 from bayespen.bayes.density import CHEAP, Density
 from bayespen.bayes.latent.sampling import draw_latent
+from bayespen.bayes.relationships import JointDensity
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.bayes.surrogate import VERY_COSTLY, Fitted, draw_corrected, surrogate_for
 from bayespen.bayes.target import Target, target_for
@@ -29,6 +30,7 @@ from bayespen.priors.prior import PENALTY
 from bayespen.progress import showing_progress
 from bayespen.reml.fitting import resolve_request
 from bayespen.reml.prior_share import posterior_share
+from bayespen.statistics.parameters import named_parameters
 from bayespen.statistics.tables import jsonable
 from bayespen.statistics.variables import SAMPLE
 from bayespen.tuning.rules import Rule
@@ -68,7 +70,8 @@ def sample(
         the prior is the base measure. With ``tuning="hyperprior"`` the draws gain ``psi``.
     draws
         The draws kept from each chain. By default there are 1,000 (500 for a costly likelihood or
-        very many effects, and 160 for a very costly likelihood), and more while diagnostics fail.
+        very many effects, 400 with autocorrelations, and 160 for a very costly likelihood), and
+        more while diagnostics fail.
     tune
         The warm-up draws of each chain.
     chains
@@ -92,7 +95,9 @@ def sample(
     xarray.DataTree
         The groups ``posterior``, ``sample_stats``, ``log_likelihood`` and ``log_prior``, as ArviZ
         reads them. The attributes hold the diagnostics, the seed and the notes. With traits
-        that are not normal, ``latent`` takes the place of ``log_likelihood``.
+        that are not normal, ``latent`` takes the place of ``log_likelihood``. A field adds the
+        variable ``autocorrelations``, and a relationship of your own ``correlation_parameters``.
+        Each is uniform between its bounds under the prior.
 
     Warns
     -----
@@ -153,12 +158,12 @@ def wants_surrogate(model: Model, settings: SamplerSettings) -> bool:
     engine = engine_for(model.design)
     size = len(model.traits)
     # A surrogate has q² coefficients in each stratum, and its fit costs their cube.
-    if settings.exact or size > MOST_DENSE:
+    if settings.exact or size > MOST_DENSE or model.design.parameters:
         return False
     return engine.name != "spectral" or (engine.operations > CHEAP and size < FEWEST_IN_FRAMES)
 
 
-def _announce(density: Density, settings: SamplerSettings) -> None:
+def _announce(density: Density | JointDensity, settings: SamplerSettings) -> None:
     """Say how long exact chains will take, if that can be minutes."""
     centre = np.zeros(density.size)
     with one_thread():
@@ -186,6 +191,27 @@ def _draw_exact(density: Density, settings: SamplerSettings, first: int = 1000) 
     return run_chains(density, settings, attempts, tolerated=0.02 if costly else 0.005)
 
 
+def _draw_joint(target: Target, settings: SamplerSettings) -> Chains:
+    """Sample the matrices together with the parameters of relationships."""
+    with one_thread():
+        density = JointDensity.of(target.density, target.engine, target.model.design)
+    attempts, settings = 3 if settings.draws is None else 1, settings.or_else(400, 100)
+    if settings.progress:
+        _announce(density, settings)
+    return run_chains(density, settings, attempts, tolerated=0.02)
+
+
+def _parameters(target: Target, chains: Chains) -> xr.Dataset:
+    """Name the draws of any parameters of relationships. Under the prior they are uniform."""
+    if not (own := target.model.design.parameters):
+        return xr.Dataset()
+    if target.has_data:
+        return named_parameters(own, chains.draws.parameters, SAMPLE)
+    _, low, high = np.array(list(own.values())).T
+    rng, shape = np.random.default_rng([chains.settings.seed, 2]), chains.draws.matrices.shape[:2]
+    return named_parameters(own, rng.uniform(low, high, (*shape, len(own))), SAMPLE)
+
+
 def chains_for(
     target: Target,
     settings: SamplerSettings,
@@ -199,6 +225,8 @@ def chains_for(
     fewer if exact values are costly. Without a surrogate, a cheap chain starts with ``first``.
     """
     density, chains, correction = target.density, None, None
+    if target.has_data and target.model.design.parameters:
+        return target, _draw_joint(target, settings), None
     if target.has_data and wants_surrogate(target.model, settings):
         work = target.engine.operations
         kept = min(most, 160 if work > VERY_COSTLY else 500 if work > _COSTLY else 1000)
@@ -237,13 +265,15 @@ def draw(
     if target.has_data and shape.genetic:
         points = pooled(matrices)
         weighed, held = posterior_share(target.problem, target.labels, points, points.mean(0))
+        # A share compares the draws with the information at known values of any parameters.
+        weighed = {} if target.model.design.parameters else weighed
         sampled = replace(sampled, notes=(*held, *sampled.notes))
     groups = {"log_prior": sampled.log_prior(matrices)}
     if target.has_data:
         groups["log_likelihood"] = xr.Dataset(
             {"reml": (SAMPLE, chains.draws.log_likelihood)}, coords
         )
-    variables = target.labels.whole(matrices, SAMPLE)
+    variables = target.labels.whole(matrices, SAMPLE).assign(_parameters(target, chains))
     if target.penalty is not None and PENALTY in density.factors and shape.genetic:
         pair = shape.pair(matrices)
         values = canonical_values(pair[:, :, 0], pair.sum(axis=2))

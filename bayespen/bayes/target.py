@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayespen.errors import InputError, some
 from bayespen.likelihood import Engine
 from bayespen.model import Design, Model, check_model
 from bayespen.optimizer.problem import Problem
+from bayespen.optimizer.relationships import joint_reml
 from bayespen.optimizer.structure import Structure, structure_of
 from bayespen.penalties.base import Penalty
 from bayespen.penalties.covariance import Correlation
@@ -33,7 +35,10 @@ HOLD_PARAMETERS = (
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A posterior to be sampled: its density, its prior, and what to tell the user about it."""
+    """A posterior to be sampled: its density, its prior, and what to tell the user about it.
+
+    Any parameters of relationships are held in the density, at the model's values.
+    """
 
     model: Model
     problem: Problem
@@ -65,14 +70,17 @@ class Target:
         return self.problem.engine
 
 
-def sampled_structure(model: Model, structure: Mapping[str, str] | None) -> Structure:
-    """Resolve the argument ``structure`` of `sample`, and refuse parameters that have no prior."""
-    check_model(model)
+def refuse_parameters(model: Model, what: str) -> None:
+    """Refuse a model whose relationships have parameters, for a method that cannot vary them."""
     if own := model.design.parameters:
-        raise InputError(
-            f"The sampler has no prior for {some(own)}, which only fit can estimate. "
-            + HOLD_PARAMETERS
-        )
+        raise InputError(f"{what} cannot estimate {some(own)}, as fit can. {HOLD_PARAMETERS}")
+
+
+def sampled_structure(model: Model, structure: Mapping[str, str] | None) -> Structure:
+    """Resolve the argument ``structure`` of `sample`, and refuse what cannot be sampled."""
+    check_model(model)
+    if model.design.responses:
+        refuse_parameters(model, "The posterior of traits that are not normal")
     found = structure_of(model, structure=structure)
     # Asking for the factors refuses a user's own structure, before any time is spent on a fit.
     _ = found.factors
@@ -82,6 +90,20 @@ def sampled_structure(model: Model, structure: Mapping[str, str] | None) -> Stru
 def problem_for(model: Model, structure: Mapping[str, str] | None = None) -> Problem:
     """Return the model's problem, given the argument ``structure`` of `sample`."""
     return Problem.of(model, sampled_structure(model, structure))
+
+
+_AT_REML: WeakKeyDictionary[Problem, tuple[Model, Problem]] = WeakKeyDictionary()
+
+
+def at_reml(model: Model, structure: Mapping[str, str] | None = None) -> tuple[Model, Problem]:
+    """Return the model and its problem, with any parameters of relationships as REML has them.
+
+    That is where `fit` takes a prior's hyperparameters, and tunes its ψ.
+    """
+    problem = problem_for(model, structure)
+    if model.design.parameters and problem not in _AT_REML:
+        _AT_REML[problem] = joint_reml(model, problem)[:2]
+    return _AT_REML.get(problem, (model, problem))
 
 
 def pilot_density(problem: Problem, design: Design | None = None) -> Density:
@@ -135,7 +157,7 @@ def target_for(
     With ``dense``, the density's axes are a whole matrix however many the traits are.
     """
     prior, rule = resolve_request(penalty, psi, tuning)
-    problem = problem_for(model, structure)
+    model, problem = at_reml(model, structure)
     notes: list[str] = []
     mixture = None
     if prior is None:
@@ -172,7 +194,7 @@ def target_for(
                 "where ψ is large."
             )
     density = None
-    if likelihood and not dense:
+    if likelihood and not (dense or model.design.parameters):
         given = Prior(problem.components, problem.structure, prior, model.design)
         density = density_in_pairs(problem, given, start[0])
     density = density or density_around(problem, prior, start[0], likelihood, model.design)

@@ -27,7 +27,7 @@ from bayespen.model import Model
 from bayespen.model.design import Design
 from bayespen.statistics.variables import SAMPLE, as_dataset, terms_of
 from bayespen.tuning.folds import families_of
-from bayespen.uncertainty.subsample import latent_draws, spaced, subsample
+from bayespen.uncertainty.subsample import latent_draws, models_at, spaced, subsample
 
 
 class _Batch(NamedTuple):
@@ -155,7 +155,14 @@ def pointwise(posterior: xr.DataTree, model: Model, by: str, draws: int) -> xr.D
             "Use fewer draws.",
         )
         conditionals = Conditionals(model.design, labels, points.mean(axis=0))
-        densities = np.array([conditionals.at(point) for point in points])
+        densities = np.array(
+            [
+                (conditionals if own is model else Conditionals(own.design, labels, point)).at(
+                    point
+                )
+                for point, own in zip(points, models_at(posterior, model, draws), strict=False)
+            ]
+        )
         if (idle := ~conditionals.predictable).any():
             note = (
                 "These were not scored, as a fixed effect rests on their records alone, so that "

@@ -20,7 +20,8 @@ from bayespen.priors.prior import WIDE
 from bayespen.relationship import GenomicRelationship, Pedigree
 from bayespen.relationship.combined import SingleStep
 from bayespen.reml.result import Fit
-from bayespen.statistics.variables import Source, as_dataset
+from bayespen.statistics.parameters import PARAMETERS
+from bayespen.statistics.variables import Source, as_dataset, those_in
 from bayespen.tuning.rules import Hyperprior, LikelihoodRule
 from bayespen.uncertainty.null_test import NullTest
 from bayespen.uncertainty.summaries import correction_status, draws_notes, prior_release
@@ -133,6 +134,9 @@ def _prior(draws: Any) -> Iterator[str]:
             f"That prior was auto as release {release} defined it, on the base measure that its "
             'manual calls "roots".'
         )
+    if names := those_in(as_dataset(draws), *PARAMETERS):
+        kinds = " and ".join(PARAMETERS[name].lower() for name in names)
+        yield f"The {kinds} had independent uniform priors between their bounds."
     yield _WIDE_PRIORS * ("latent" in getattr(draws, "children", ()))
 
 

@@ -19,7 +19,7 @@ from bayespen.model import Model
 from bayespen.model.design import Design
 from bayespen.model.responses import Binomial, Censored, Poisson, PositivePoisson
 from bayespen.reml.result import Fit
-from bayespen.uncertainty.subsample import subsample
+from bayespen.uncertainty.subsample import models_at, subsample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -165,10 +165,13 @@ def replicate(
     points = subsample(posterior, model, min(draws, _MOST_POINTS) if design.responses else draws)
     points = points.reshape(-1, *points.shape[2:])
     observed, simulated = _summaries(design, model.traits), []
-    for k, point in enumerate(points):
-        simulator = Simulator(design, point)
+    for k, (point, own) in enumerate(zip(points, models_at(posterior, model, draws), strict=False)):
+        simulator = Simulator(own.design, point)
         for _ in range(k, draws, len(points)):
-            found = _summaries(simulator.varied(rng), model.traits)
+            # The summaries are those of the records, with the relationships at one θ throughout.
+            drawn = simulator.varied(rng)
+            drawn = drawn if own is model else replace(drawn, terms=design.terms)
+            found = _summaries(drawn, model.traits)
             simulated.append([found.get(key, np.nan) for key in observed])
     summaries = pd.Series(observed).rename_axis(["statistic", "traits"])
     return summaries, pd.DataFrame(np.transpose(simulated), summaries.index)

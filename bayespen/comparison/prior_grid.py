@@ -13,7 +13,7 @@ from bayespen.bayes.latent.sampling import draw_latent
 from bayespen.bayes.sampling import draw, wants_surrogate
 from bayespen.bayes.settings import SamplerSettings
 from bayespen.bayes.surrogate import Fitted, room_for, surrogate_for
-from bayespen.bayes.target import check_usable, problem_for, sampled_structure, target_for
+from bayespen.bayes.target import at_reml, check_usable, problem_for, sampled_structure, target_for
 from bayespen.errors import BayespenWarning, InputError
 from bayespen.model import Model
 from bayespen.parallel import Workers, run_tasks
@@ -59,7 +59,7 @@ def _cells(
     if model.design.responses:
         penalty, said = as_latent_prior(model, structure, penalty, rule)
     else:
-        penalty, _, said = penalize(model, problem_for(model, structure), penalty, rule)
+        penalty, _, said = penalize(*at_reml(model, structure), penalty, rule)
     if isinstance(penalty, PsiMixture):
         # All strengths are in this one prior already.
         values = [float(penalty.strengths[0])]
@@ -163,7 +163,8 @@ def run_grid(
     if not model.design.responses:
         problem = problem_for(model, structure)
         fitted = surrogate_for(model, problem) if wants_surrogate(model, settings) else None
-        threads = 0.0 if settings.exact else max(room_for(problem.engine), 1.0)
+        in_python = settings.exact or model.design.parameters
+        threads = 0.0 if in_python else max(room_for(problem.engine), 1.0)
     job = _Job(model, settings, fitted, structure)
     # Threads share the filters, so that each job must find them as it would leave them.
     with warnings.catch_warnings():
@@ -175,5 +176,5 @@ def run_grid(
         name = repr(penalty) + f" #{index + 1}" * (repr(penalty) in trees)
         mode, trees[name] = done[len(grid) - 1 - index]
         # A fit from another process comes with a copy of the model.
-        modes[name] = replace(mode, model=model)
+        modes[name] = replace(mode, model=model._like(mode.model))
     return modes, trees

@@ -11,7 +11,7 @@ from bayespen.errors import InputError
 from bayespen.likelihood import engine_for
 from bayespen.model import Model, check_model
 from bayespen.reml.result import Fit
-from bayespen.uncertainty.subsample import subsample
+from bayespen.uncertainty.subsample import models_at, subsample
 
 _PARTS = {"terms": "random terms", "relatedness": "kind of family", "regression": "regression"}
 
@@ -49,7 +49,9 @@ def _same_likelihood(result: Fit | xr.DataTree, model: Model) -> bool:
         value = recorded.item()
     else:
         return True
-    found = engine_for(model.design).value(subsample(point, model, 1)[0, 0])
+    found = engine_for(next(models_at(point, model, 1)).design).value(
+        subsample(point, model, 1)[0, 0]
+    )
     return bool(np.isnan(value) or abs(found - value) <= 1e-3 + 1e-8 * abs(value))
 
 

@@ -17,7 +17,7 @@ import xarray as xr
 
 from bayespen.bayes.psi_draws import PSI_GRID
 from bayespen.bayes.result import options_text
-from bayespen.bayes.target import problem_for
+from bayespen.bayes.target import at_reml
 from bayespen.comparison.provenance import check_source
 from bayespen.display import Printable, Section
 from bayespen.errors import BayespenWarning, InputError
@@ -212,5 +212,5 @@ def _choice(
 ) -> tuple[float, bool]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayespenWarning)
-        found, optimum, _ = penalize(model, problem_for(model, structure), penalty, rule)
+        found, optimum, _ = penalize(*at_reml(model, structure), penalty, rule)
     return float(found.strengths[0]), bool(optimum.converged[0])

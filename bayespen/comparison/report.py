@@ -30,8 +30,16 @@ from bayespen.reml.result import Fit
 from bayespen.report import page
 from bayespen.report.page import Chapter
 from bayespen.report.plots import plot_chains
+from bayespen.statistics.parameters import PARAMETERS
 from bayespen.statistics.tables import draws_by_label
-from bayespen.statistics.variables import HERITABILITIES, SHARES, Source, as_dataset, leading
+from bayespen.statistics.variables import (
+    HERITABILITIES,
+    SHARES,
+    Source,
+    as_dataset,
+    leading,
+    those_in,
+)
 from bayespen.uncertainty.intervals import quantity_table
 from bayespen.uncertainty.summaries import (
     Entry,
@@ -93,7 +101,8 @@ def _fixed_effects(name: str, prediction: Prediction) -> str:
 
 def _leading(variables: xr.Dataset) -> list[str]:
     """Name the variables whose draws are shown. Many traits have too many pairs for that."""
-    return leading(variables)[: 1 if variables.sizes["trait"] > MOST_TRAITS else None]
+    first = leading(variables)[: 1 if variables.sizes["trait"] > MOST_TRAITS else None]
+    return [*first, *those_in(variables, *PARAMETERS)]
 
 
 def _chapters(

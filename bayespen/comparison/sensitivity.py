@@ -24,8 +24,16 @@ from bayespen.progress import showing_progress
 from bayespen.reml.fitting import fit
 from bayespen.reml.notes import CURE
 from bayespen.reml.result import Fit
+from bayespen.statistics.parameters import PARAMETERS
 from bayespen.statistics.tables import KEYS, long_table
-from bayespen.statistics.variables import MATERNAL, SAMPLE, as_dataset, sample_dims, terms_of
+from bayespen.statistics.variables import (
+    MATERNAL,
+    SAMPLE,
+    as_dataset,
+    sample_dims,
+    terms_of,
+    those_in,
+)
 from bayespen.tuning.rules import Rule
 from bayespen.uncertainty.intervals import named_statistic, resolve_statistic
 from bayespen.uncertainty.summaries import (
@@ -196,7 +204,9 @@ class _Quantities:
     @classmethod
     def of(cls, example: Fit, statistics: Statistics) -> "_Quantities":
         entries, variables = _entries(example), as_dataset(example)
-        watched = [(None, name) for name in _watched(variables)]
+        watched = [
+            (None, name) for name in (*_watched(variables), *those_in(variables, *PARAMETERS))
+        ]
         parts, tables, names, seen = [], [], [], dict[object, str]()
         for name, statistic in (*watched, *_named(statistics)):
             own = getattr(statistic, "__name__", None)

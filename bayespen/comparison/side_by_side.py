@@ -17,6 +17,7 @@ from bayespen.reml.notes import CURE
 from bayespen.reml.prior_share import share_section
 from bayespen.reml.result import Fit
 from bayespen.statistics.overview import overview, point_estimates
+from bayespen.statistics.parameters import PARAMETERS
 from bayespen.statistics.tables import paper_table, row_labels
 from bayespen.statistics.trajectory import reported_function
 from bayespen.statistics.variables import (
@@ -25,6 +26,7 @@ from bayespen.statistics.variables import (
     further_heritabilities,
     is_share,
     terms_of,
+    those_in,
 )
 from bayespen.uncertainty.intervals import Statistic, quantity_table
 from bayespen.uncertainty.summaries import LEVEL, DrawsEntry, Entry, FitEntry, entries_of
@@ -193,10 +195,9 @@ class Comparison(Printable):
         if any("heritability" in data for data in points.values()):
             cells = self._side_by_side(self.to_frame("heritability"), "heritability")
         sections = overview(points, cells, shares)
-        if any("psi" in data.data_vars for data in points.values()):
-            sections.insert(
-                -1, Section("The strength ψ", self._side_by_side(self.to_frame("psi"), "psi"))
-            )
+        for name, title in {**PARAMETERS, "psi": "The strength ψ"}.items():
+            if any(name in data.data_vars for data in points.values()):
+                sections.insert(-1, Section(title, self._side_by_side(self.to_frame(name), name)))
         return sections
 
     def _tables(self) -> list[Section]:
@@ -214,6 +215,7 @@ class Comparison(Printable):
         if len(self.traits) > 1 and "genetic" in terms:
             titles["genetic_correlation"] = "Genetic correlation"
             titles["canonical_eigenvalues"] = "Canonical eigenvalues"
+        titles |= {n: PARAMETERS[n] for data in each for n in those_in(data, *PARAMETERS)}
         if any("psi" in data.data_vars for data in each):
             titles["psi"] = "The strength ψ"
         sections = [

@@ -5,8 +5,9 @@ values, which is exact. At any other matrices, expectation propagation gives nor
 with known error variances.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from bayespen.prediction.canonical import CanonicalPredictor
 from bayespen.prediction.equations import EquationPredictor
 from bayespen.reml.result import Fit
 from bayespen.statistics.labels import stack_of
+from bayespen.statistics.parameters import parameters_in
 from bayespen.statistics.variables import SAMPLE, Source, as_dataset
 from bayespen.uncertainty.subsample import latent_draws, spaced, subsample
 
@@ -93,6 +95,8 @@ class Conditions(NamedTuple):
         Chains × draws × records × traits, from a posterior of traits that are not all normal.
     coords
         The numbers of the chains and draws in their source. Empty for estimates.
+    parameters
+        Those of the relationships at each draw, chain after chain, if they were drawn too.
     """
 
     model: Model
@@ -100,6 +104,7 @@ class Conditions(NamedTuple):
     latent: Array | None = None
     coords: Mapping[str, Array] = {}
     converged: bool = True
+    parameters: Sequence[Mapping[str, float]] = ()
 
     @classmethod
     def at(cls, model: Model, matrices: Array) -> "Conditions":
@@ -143,8 +148,11 @@ class Conditions(NamedTuple):
             variables = spaced(variables, draws) if "draw" in variables.dims else variables
         coords = {dim: variables[dim].to_numpy() for dim in SAMPLE if dim in variables.dims}
         sound = getattr(source, "converged", getattr(source, "attrs", {}).get("converged", True))
+        drawn = [] if isinstance(source, Fit) else parameters_in(variables, design.parameters)
+        if drawn:
+            model = model._at({name: np.mean([at[name] for at in drawn]) for name in drawn[0]})
         # At E = 1, the rare draws whose heritability is near 1 would outweigh all the others.
-        return cls(model, design.at_unit_variance(matrices), values, coords, bool(sound))
+        return cls(model, design.at_unit_variance(matrices), values, coords, bool(sound), drawn)
 
     @property
     def approximate(self) -> bool:
@@ -157,8 +165,12 @@ class Conditions(NamedTuple):
         if self.approximate:
             yield from (Point.linearized(model, self.matrices[at]) for at in places)
             return
-        predictor = predictor_for(model)
-        for at in places:
+        predictors = (
+            (predictor_for(model._at(values)) for values in self.parameters)
+            if self.parameters
+            else repeat(predictor_for(model))
+        )
+        for at, predictor in zip(places, predictors, strict=False):
             matrices, y = self.matrices[at], model.design.y
             if self.latent is not None:
                 matrices, y = _of_latent_values(model.design, matrices), self.latent[at]

@@ -168,7 +168,7 @@ def leading(variables: xr.Dataset) -> list[str]:
 def is_share(name: object) -> bool:
     """Tell whether a variable is a heritability, a correlation or a canonical eigenvalue."""
     return "heritability" in str(name) or str(name).endswith(
-        ("correlation", "canonical_eigenvalues")
+        ("correlation", "autocorrelations", "canonical_eigenvalues")
     )
 
 

@@ -1,5 +1,7 @@
 """Thin a set of draws, and turn them into the stacks of matrices that a likelihood takes."""
 
+from collections.abc import Iterator
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from bayespen.errors import InputError, some
 from bayespen.model import Model, check_model
 from bayespen.reml.result import Fit
 from bayespen.statistics.labels import Labels
+from bayespen.statistics.parameters import parameters_in
 from bayespen.statistics.variables import TRAIT, Source, as_dataset, terms_of
 
 
@@ -52,6 +55,20 @@ def subsample(source: Source, model: Model, most: int) -> Array:
         variables = spaced(variables, most)
     points = labels.stack(variables)
     return points.reshape(variables.sizes.get("chain", 1), -1, *points.shape[-3:])
+
+
+def models_at(source: Source, model: Model, most: int) -> Iterator[Model]:
+    """Yield the model at each point of `subsample`, with that draw's parameters of relationships.
+
+    Where the source has no draws of those, it is the model itself, again and again.
+    """
+    values, names = [], model.design.parameters
+    if names and not isinstance(source, Fit):
+        variables = as_dataset(source)
+        values = parameters_in(
+            spaced(variables, most) if "draw" in variables.dims else variables, names
+        )
+    return map(model._at, values) if values else repeat(model)
 
 
 class LatentDraws(NamedTuple):

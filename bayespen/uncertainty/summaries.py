@@ -16,6 +16,7 @@ import xarray as xr
 from bayespen.display import count
 from bayespen.errors import InputError, some
 from bayespen.reml.result import Fit
+from bayespen.statistics.parameters import PARAMETERS
 from bayespen.statistics.points import central_interval
 from bayespen.statistics.ratios import ratio_dataset
 from bayespen.statistics.tables import jsonable
@@ -239,6 +240,7 @@ def draws_to_dict(draws: xr.DataTree | xr.Dataset) -> dict[str, Any]:
             **those_in(data, "canonical_eigenvalues"),
             **{name: data[name] for name in (*further_heritabilities(data), *function)},
             **those_in(data, "thresholds", "psi"),
+            **{n: each.to_series().to_dict() for n, each in those_in(data, *PARAMETERS).items()},
         }
 
     return jsonable(
