@@ -20,10 +20,16 @@ from scipy.special import expit, log_expit, logit
 from bayespen.arrays import Array, pooled
 from bayespen.bayes.density import LIKELIHOOD, Density
 from bayespen.bayes.settings import SamplerSettings
+from bayespen.errors import some
 from bayespen.kernels.compiler import kernel
 from bayespen.kernels.factors import Point
 from bayespen.kernels.lapack import address
 from bayespen.kernels.pointers import VECTOR, Bound, Callback, call_python
+from bayespen.likelihood import engine_for
+from bayespen.likelihood.cells import CellEngine
+from bayespen.likelihood.engine import PointwiseEngine
+from bayespen.likelihood.engine import centre as centre_records
+from bayespen.memory import require
 from bayespen.model import Design
 
 # From this many operations, an evaluation is mostly compiled code, and chains gain from threads.
@@ -67,7 +73,7 @@ class JointDensity:
     """
 
     prior: Density
-    engine: Any
+    engine: PointwiseEngine
     names: tuple[str, ...]
     low: Array
     high: Array
@@ -77,8 +83,13 @@ class JointDensity:
     highest_acceptance: ClassVar[float] = 1.0
 
     @classmethod
-    def of(cls, given: Density, engine: Any, design: Design) -> "JointDensity":
+    def of(cls, given: Density, design: Design) -> "JointDensity":
         """Free the θ of a posterior that holds them at the design's values."""
+        engine = engine_for(design)
+        if not (design.differentiable and isinstance(engine, PointwiseEngine)):
+            # This engine needs only K, and takes its derivatives by differences.
+            engine = CellEngine(design, centre_records(design))
+            require(engine.memory, f"Sampling {some(design.parameters)} with so many records")
         values, low, high = np.array(list(design.parameters.values())).T
         centre = np.append(given.centre, logit(np.clip((values - low) / (high - low), 0.05, 0.95)))
         axes, size = 0.3 * np.eye(len(centre)), given.size

@@ -194,7 +194,7 @@ def _draw_exact(density: Density, settings: SamplerSettings, first: int = 1000) 
 def _draw_joint(target: Target, settings: SamplerSettings) -> Chains:
     """Sample the matrices together with the parameters of relationships."""
     with one_thread():
-        density = JointDensity.of(target.density, target.engine, target.model.design)
+        density = JointDensity.of(target.density, target.model.design)
     attempts, settings = 3 if settings.draws is None else 1, settings.or_else(400, 100)
     if settings.progress:
         _announce(density, settings)

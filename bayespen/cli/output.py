@@ -25,6 +25,8 @@ _FILES = (
     "fixed_effects.csv",
     "random_effects.csv",
     "fitted_values.csv",
+    "variogram.csv",
+    "field.png",
 )
 
 
@@ -159,7 +161,15 @@ def _write(
 
 def write_prediction(folder: Path, prediction: Any, name: str) -> None:
     """Write the effects, fitted values and residuals, with the name of their source."""
+    from bayespen.io import atomic_write
     from bayespen.io.export import write_csv
 
-    for stem, table in prediction._tables().items():
+    for stem, table in (tables := prediction._tables()).items():
         write_csv(table.assign(source=name), folder / f"{stem}.csv")
+    if "variogram" in tables:
+        from bayespen.report.field import MOST_FIELDS, plot_fields
+
+        if len(sites := prediction._sites()) > MOST_FIELDS:
+            say(f"field.png has the first {MOST_FIELDS} of {len(sites):,} fields and traits.")
+        with atomic_write(folder / "field.png") as temporary:
+            plot_fields(sites[:MOST_FIELDS]).savefig(temporary)

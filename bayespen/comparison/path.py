@@ -181,12 +181,12 @@ def path(
     if posterior:
         # The sampler is slow to import, and a path of modes does not need it.
         from bayespen.bayes.reweighting import MOST_RUNS, posterior_band
-        from bayespen.bayes.target import problem_for
+        from bayespen.bayes.target import at_reml
         from bayespen.comparison.prior_grid import as_latent_prior
 
         if rank not in (None, model.design.components.order):
             raise InputError("The posterior has full rank. Drop rank, or posterior=True.")
-        problem = problem_for(model)
+        model, problem = at_reml(model)
         settings.require_room(model, MOST_RUNS + len(values) // 20)
     with showing_progress(progress):
         traced = chosen

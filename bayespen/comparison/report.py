@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,10 @@ from bayespen.penalties.base import Penalty
 from bayespen.penalties.names import NAMES, resolve
 from bayespen.prediction.breeding_values import Prediction, predict
 from bayespen.prediction.conditions import effect_notes
+from bayespen.prediction.field import spatial_slot
 from bayespen.reml.result import Fit
 from bayespen.report import page
+from bayespen.report.field import MOST_FIELDS, plot_fields
 from bayespen.report.page import Chapter
 from bayespen.report.plots import plot_chains
 from bayespen.statistics.parameters import PARAMETERS
@@ -99,6 +102,34 @@ def _fixed_effects(name: str, prediction: Prediction) -> str:
     )
 
 
+def _fields(name: str, prediction: Prediction) -> str:
+    sites = prediction._sites()
+    text = (
+        f"These are from {name!r}. A plot's residual is its record less all effects but the "
+        "spatial one. The variogram is half the mean squared difference between the residuals of "
+        "plots at some distance. It should level off, near the model's curve. A steady climb "
+        "suggests a trend that needs a covariate; a sawtooth, an effect of alternate rows or "
+        "columns; and a face that stays low, a random effect of whole rows or columns."
+    )
+    if len(sites) > MOST_FIELDS:
+        text += f" Of {len(sites):,}, these are the first. The plot of a prediction draws any."
+    each = (page.image(plot_fields([site]), "A field, mapped") for site in sites[:MOST_FIELDS])
+    return page.paragraph(text) + "".join(each)
+
+
+def _effect_chapters(
+    model: Model, name: str, predicted: Callable[[], Prediction]
+) -> Iterator[Chapter]:
+    chapters = {"The field": _fields} if spatial_slot(model) is not None else {}
+    chapters |= {"Fixed effects": _fixed_effects} if model.fixed_columns else {}
+    for title, write in chapters.items():
+        try:
+            text = write(name, predicted())
+        except InputError as error:
+            text = page.paragraph(f"They are left out. {error}")
+        yield title, text
+
+
 def _leading(variables: xr.Dataset) -> list[str]:
     """Name the variables whose draws are shown. Many traits have too many pairs for that."""
     first = leading(variables)[: 1 if variables.sizes["trait"] > MOST_TRAITS else None]
@@ -130,14 +161,10 @@ def _chapters(
         yield "Along the regression", page.image(comparison.plot("trajectory"), "The trajectory")
     fits = [result for result in results.values() if isinstance(result, Fit)]
     draws = [r for r in results.values() if getattr(r, "attrs", {}).get("method") == "posterior"]
-    if (draws or fits) and model.fixed_columns:
+    if draws or fits:
         main = (draws or fits)[-1]
         name = next(name for name, result in results.items() if result is main)
-        try:
-            text = _fixed_effects(name, predicted(main))
-        except InputError as error:
-            text = page.paragraph(f"They are left out. {error}")
-        yield "Fixed effects", text
+        yield from _effect_chapters(model, name, cache(lambda: predicted(main)))
     if fits and draws:
         names = _leading(as_dataset(draws[-1]))
         text = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,17 @@ import pandas as pd
 from bayespen.aliases import Matrix
 from bayespen.arrays import Array, diagonal, pooled
 from bayespen.display import Printable, Section, count
-from bayespen.errors import InputError
+from bayespen.errors import InputError, unknown
 from bayespen.model import Model
 from bayespen.prediction.blup import Effects, own_variances
 from bayespen.prediction.conditions import Conditions, Point
+from bayespen.prediction.field import sites_of, spatial_slot
 from bayespen.statistics.tables import jsonable
 from bayespen.statistics.variables import TRAIT, Source
+from bayespen.statistics.variogram import Site
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # What stands for the trait of a coefficient that all traits have in common.
 SHARED = "(shared)"
@@ -38,8 +43,8 @@ class Prediction(Printable):
     notes: tuple[str, ...]
     _values: Effects
     _variances: Effects
-    # The variance of each row of the first term's matrix; and the records, or their latent values.
-    _prior: Array
+    # The covariances and parameters behind the values; and the records, or their latent values.
+    _given: Conditions
     _y: Array
 
     def _frame(self, values: Array, k: int) -> pd.DataFrame:
@@ -74,7 +79,8 @@ class Prediction(Printable):
         depend on the group that is set to zero.
         """
         term = self.model.design.genetic
-        prior = np.outer(own_variances(term), term.share * self._prior)
+        variances = diagonal(pooled(self._given.matrices)[:, 0]).mean(axis=0)
+        prior = np.outer(own_variances(term), term.share * variances)
         with np.errstate(all="ignore"):
             explained = 1.0 - self._variances.terms[0] / prior
         return self._genetic(np.clip(np.nan_to_num(explained, neginf=0.0), 0.0, 1.0))
@@ -127,6 +133,44 @@ class Prediction(Printable):
         """The records, or the means of their latent values, less their `fitted_values`."""
         return -self.fitted_values + self._y
 
+    def _sites(self) -> list[Site]:
+        return list(sites_of(self._given, self._values, self.residuals.to_numpy()))
+
+    @property
+    def variogram(self) -> pd.DataFrame:
+        """The ``sample`` and the ``fitted`` variogram of a field's residuals: trend plus nugget.
+
+        There is a row for each site, trait and distance that enough ``pairs`` of plots have.
+        """
+        return pd.concat([site.to_frame() for site in self._sites()], ignore_index=True)
+
+    def plot(self, trait: str | None = None, site: str | None = None) -> "Figure":
+        """Draw maps of a field's residuals and of its fitted trend, and their `variogram`.
+
+        Parameters
+        ----------
+        trait, site
+            The only trait and the only site to draw. By default there is a part for each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from bayespen.report.field import MOST_FIELDS, plot_fields
+
+        shown = self._sites()
+        for kind, name in {"trait": trait, "site": site}.items():
+            known = [getattr(each, kind) for each in shown]
+            if name is not None and str(name) not in known:
+                raise unknown(kind, name, list(dict.fromkeys(filter(None, known))))
+            shown = [each for each in shown if name is None or getattr(each, kind) == str(name)]
+        if len(shown) > MOST_FIELDS:
+            raise InputError(
+                f"{len(shown):,} fields are too many for one figure. Name a trait or a site, as in "
+                f"plot({shown[0].trait!r}, {shown[0].site or None!r})."
+            )
+        return plot_fields(shown)
+
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each individual and trait, and count the records that it acts on.
 
@@ -165,7 +209,8 @@ class Prediction(Printable):
         """Return the long tables, by the names of their files."""
         genetic = {"breeding_values": self.to_frame()} if self._values.genetic.size else {}
         others = {"fixed_effects": self.fixed_effects, "random_effects": self.random_effects}
-        return {**genetic, **others, "fitted_values": self._by_cell()}
+        spatial = {} if spatial_slot(self.model) is None else {"variogram": self.variogram}
+        return {**genetic, **others, "fitted_values": self._by_cell(), **spatial}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the rows of each table, and the notes, in types that JSON can hold."""
@@ -274,4 +319,4 @@ def predict(
     if len(getattr(model.relationship, "groups", ())):
         notes.append("Reliabilities are those of each one's deviation from its groups' mean.")
     values, variances, y = _average(given.points())
-    return Prediction(model, tuple(notes), values, variances, diagonal(points[:, 0]).mean(0), y)
+    return Prediction(model, tuple(notes), values, variances, given._replace(latent=None), y)

@@ -22,6 +22,7 @@ from bayespen.reml.sampling_covariance import SamplingCovariance
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.observed import free_thresholds
 from bayespen.statistics.overview import overview
+from bayespen.statistics.parameters import PARAMETERS, named_parameters
 from bayespen.statistics.ratios import ratio_dataset, ratio_lists
 from bayespen.statistics.tables import jsonable, long_table, triangle_table
 from bayespen.statistics.trajectory import reported_function
@@ -128,14 +129,28 @@ class Fit(Printable):
         further = self._further(matrices, SAMPLE, deviates)
         return self._labels.whole(matrices, SAMPLE).assign(further)
 
+    def _related(self, moved: Any = 0.0, lead: Sequence[str] = ()) -> dict[Any, xr.DataArray]:
+        """Return the parameters of any relationships as variables, moved from their estimates."""
+        own = self.model.design.parameters
+        values = np.array([each[0] for each in own.values()]) + moved
+        return dict(named_parameters(own, values, lead))
+
     def _delta_errors(self, function: Callable[[xr.Dataset], Any]) -> Any:
         """Return the standard error of a function of the variables."""
 
-        def named(matrices: Array, deviates: Array | None = None) -> Any:
+        def named(matrices: Array, deviates: Array | None = None, moved: Any = 0.0) -> Any:
             further = self._further(matrices, ["draw"], deviates)
+            further |= self._related(np.zeros((len(matrices), 1)) + moved, ["draw"])
             return function(self._labels.dataset(matrices, ["draw"]).assign(further))
 
         errors = self._covariance.errors(named)
+        for k, name in enumerate(own := self.model.design.parameters):
+            moved = _STEP**2 * np.outer([1, -1], np.arange(len(own)) == k)
+            ends = named(np.array([self._matrices] * 2), None, moved)
+            slope = abs(ends.isel(draw=0) - ends.isel(draw=1)) / (2.0 * _STEP**2)
+            # A fit keeps no covariances of a parameter with the other estimates.
+            alone = (slope * self._parameters[name].standard_error).where(errors == 0.0)
+            errors = errors.where(slope == 0.0, alone)
         if self._locations is None:
             return errors
         steps = _STEP * np.eye(len(self._locations.errors))
@@ -145,7 +160,7 @@ class Fit(Printable):
 
     @cached_property
     def _variables(self) -> xr.Dataset:
-        return self._estimates.assign(self._further(self._matrices))
+        return self._estimates.assign(self._further(self._matrices) | self._related())
 
     @cached_property
     def _by_formula(self) -> bool:
@@ -169,6 +184,9 @@ class Fit(Printable):
 
     def _formula_errors(self, name: str) -> dict[str, Array]:
         """Return the errors of a variable of a plain stack, and any that come with them."""
+        if name in PARAMETERS:
+            errors = {n: self._parameters[n].standard_error for n in self.model.design.parameters}
+            return {name: named_parameters(errors, np.array([*errors.values()]))[name].to_numpy()}
         terms, covariance = self.model.terms, self._covariance
         own = np.eye(len(terms)) / np.ravel(self._labels.units)
         total = np.where(np.isin(range(len(own)), self._labels.components.genetic), own.sum(0), 1.0)

@@ -15,7 +15,7 @@ from bayespen.statistics.variables import sample_dims
 
 # Each variable's dimension, what its labels leave out of the names, and its title.
 _VARIABLES = {
-    "autocorrelations": ("direction", "spatial.", "Autocorrelations"),
+    "autocorrelations": ("direction", "spatial.", "Spatial autocorrelations"),
     "correlation_parameters": ("parameter", "", "Correlation parameters"),
 }
 PARAMETERS = {name: title for name, (_, _, title) in _VARIABLES.items()}
