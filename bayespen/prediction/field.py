@@ -7,6 +7,7 @@ nugget. Under AR1 × AR1, the true residuals of plots i rows and j columns apart
 """
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def _fitted_variogram(
     """Return γ for a trait on the records of one field, averaged over any draws."""
     design = given.model.design
     term, variances = design.terms[slot], diagonal(pooled(design.normal_parts(given.matrices)))
-    assert isinstance(field := term.relationship, Field)
+    field = cast(Field, term.relationship)
     # What a family's levels do not carry of their variance is left in each record, too.
     own = (1.0 - design.shares) @ variances[:, : len(design.terms), trait].mean(axis=0)
     nuggets = own + variances[..., trait].mean(axis=0)[design.residual_of[records]]
@@ -61,7 +62,7 @@ def sites_of(given: Conditions, effects: Effects, nuggets: Array) -> Iterator[Si
             'random=Spatial("row", "col") or --spatial ROW,COLUMN.'
         )
     term, traits = design.terms[slot], np.flatnonzero(design.components.present[slot])
-    assert isinstance(field := term.relationship, Field)
+    field = cast(Field, term.relationship)
     for levels in np.split(np.arange(len(field)), np.flatnonzero(np.diff(field.sites)) + 1):
         first = int(field.rows[levels[0]]), int(field.columns[levels[0]])
         shape = np.ptp(field.rows[levels]) + 1, np.ptp(field.columns[levels]) + 1

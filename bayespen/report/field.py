@@ -58,7 +58,7 @@ def _face(axes: Axes, field: Site, axis: int, top: float) -> None:
     axes.plot(lags, fitted, ".--", color=series(0)["color"], markersize=3, label="model")
     axes.set(xlim=(0, len(lags) + 0.5), ylim=(0, top), ylabel="semivariance")
     axes.set_xlabel(f"distance in {literal(along, 20)}")
-    axes.legend(loc="lower right", frameon=False)
+    axes.legend(frameon=False)
     _whole_ticks(axes, "x")
     tidy(axes, f"Plots in the same {within}", "y")
 
@@ -78,6 +78,8 @@ def plot_fields(fields: Sequence[Site]) -> Figure:
         above.colorbar(_map(maps[1], field, field.trend, "Fitted trend"), ax=maps)
         top = 1.08 * np.nanmax([field.sample, field.fitted], initial=0.0) or 1.0
         _surface(below.add_subplot(1, 3, 1, projection="3d"), field, top)
+        faces = (np.append(each[0], each[:, 0]) for each in (field.sample, field.fitted))
+        top = 1.25 * np.nanmax([*faces], initial=0.0) or 1.0
         for axis in range(2):
             _face(below.add_subplot(1, 3, 2 + axis), field, axis, top)
     return figure

@@ -146,9 +146,9 @@ def test_levels_that_were_added_for_unknown_dams_are_saved(data, tmp_path):
     pd.testing.assert_frame_equal(bp.predict(found).to_frame(), bp.predict(fit).to_frame())
 
 
-def test_samplers_refuse_rho_which_has_no_prior(fit):
-    for function in (bp.sample, bp.to_pymc, bp.sensitivity):
-        with pytest.raises(bp.InputError, match=r"no prior for field\.rho"):
+def test_the_evidence_and_pymc_refuse_rho(fit):
+    for function in (bp.evidence, bp.to_pymc):
+        with pytest.raises(bp.InputError, match=r"cannot estimate field\.rho"):
             function(fit.model)
 
 
