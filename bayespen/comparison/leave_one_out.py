@@ -6,6 +6,7 @@ lie P_gg⁻¹(Py)_g from their prediction. P = R⁻¹ − R⁻¹WC⁻¹W'R⁻¹ 
 
 import inspect
 from collections.abc import Mapping
+from copy import copy
 from typing import NamedTuple
 
 import arviz_stats
@@ -28,6 +29,10 @@ from bayespen.model.design import Design
 from bayespen.statistics.variables import SAMPLE, as_dataset, terms_of
 from bayespen.tuning.folds import families_of
 from bayespen.uncertainty.subsample import latent_draws, models_at, spaced, subsample
+
+# The residual variance that stands for none, as a share of the trait's. P is a difference of terms
+# that grow with its inverse square, so that a much smaller one would leave only rounding.
+_TRACE = 1e-5
 
 
 class _Batch(NamedTuple):
@@ -64,20 +69,38 @@ class Conditionals:
         require(80.0 * (sizes**2.0).sum(), f"Leaving out sets of up to {sizes.max():,} values",
                 "Leave out smaller sets.")  # fmt: skip
         self.engine = mixed_model_engine(design, centre(design), together=labels)
-        self.labels = labels
+        self.design, self.labels, self.typical = design, labels, typical
         self.batches = [_batch(self.engine.equations, members) for members in by_size(labels)]
         self.scale = np.sqrt(diagonal(self.engine.starting_covariance()[0]))
         # Missing cells, and what a set alone says of a fixed effect, cannot be predicted. Those
         # directions are the same at every point, and are filled with the identity.
         self.fillers, self.constants = [], np.zeros(len(sizes))
         self.predictable = np.zeros(len(sizes), bool)
-        for batch, (precision, _) in zip(self.batches, self._standardized(typical), strict=True):
+        usual = self._standardized(self._with_residuals(typical, 1.0))
+        for batch, (precision, _) in zip(self.batches, usual, strict=True):
             values, vectors = np.linalg.eigh(precision)
             null, sets = vectors * (values < 1e-7)[:, None], labels[batch.records[:, 0]]
             self.fillers.append(null @ transpose(null))
             scales = np.tile(np.sqrt(2.0 * np.pi) * self.scale, batch.records.shape[1])
             self.constants[sets] = (diagonal(self.fillers[-1]) - 1.0) @ np.log(scales)
             self.predictable[sets] = values[:, -1] >= 1e-7
+
+    def of(self, design: Design) -> "Conditionals":
+        """Return those of the same design at other parameters of its relationships."""
+        if design is self.design:
+            return self
+        if not design.differentiable:
+            return Conditionals(design, self.labels, self.typical)
+        other = copy(self)
+        other.engine = self.engine.at({name: own[0] for name, own in design.parameters.items()})
+        return other
+
+    def _with_residuals(self, matrices: Array, share: float) -> Array:
+        """Give a share of its variance to each trait whose records have no error at all."""
+        bare = np.flatnonzero(~(self.design.has_residual | self.design.has_error_variances))
+        matrices = matrices.copy()
+        matrices[len(self.design.terms) :, bare, bare] = share * self.scale[bare] ** 2
+        return matrices
 
     def _standardized(self, matrices: Array) -> list[tuple[Array, Array]]:
         """Return P_gg and (Py)_g for each batch, with traits in units of ``scale``."""
@@ -105,7 +128,7 @@ class Conditionals:
 
     def at(self, matrices: Array) -> Array:
         """Return each set's log density, in the data's units."""
-        densities = self.constants.copy()
+        densities, matrices = self.constants.copy(), self._with_residuals(matrices, _TRACE)
         parts = zip(self.batches, self._standardized(matrices), self.fillers, strict=True)
         for batch, (precision, scores), filler in parts:
             precision = precision + filler
@@ -155,14 +178,8 @@ def pointwise(posterior: xr.DataTree, model: Model, by: str, draws: int) -> xr.D
             "Use fewer draws.",
         )
         conditionals = Conditionals(model.design, labels, points.mean(axis=0))
-        densities = np.array(
-            [
-                (conditionals if own is model else Conditionals(own.design, labels, point)).at(
-                    point
-                )
-                for point, own in zip(points, models_at(posterior, model, draws), strict=False)
-            ]
-        )
+        each_model = zip(points, models_at(posterior, model, draws), strict=False)
+        densities = np.array([conditionals.of(own.design).at(point) for point, own in each_model])
         if (idle := ~conditionals.predictable).any():
             note = (
                 "These were not scored, as a fixed effect rests on their records alone, so that "
