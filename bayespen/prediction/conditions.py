@@ -8,6 +8,7 @@ with known error variances.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import repeat
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -150,7 +151,7 @@ class Conditions(NamedTuple):
         sound = getattr(source, "converged", getattr(source, "attrs", {}).get("converged", True))
         drawn = [] if isinstance(source, Fit) else parameters_in(variables, design.parameters)
         if drawn:
-            model = model._at({name: np.mean([at[name] for at in drawn]) for name in drawn[0]})
+            model = model._at({name: fmean(at[name] for at in drawn) for name in drawn[0]})
         # At E = 1, the rare draws whose heritability is near 1 would outweigh all the others.
         return cls(model, design.at_unit_variance(matrices), values, coords, bool(sound), drawn)
 

@@ -68,7 +68,7 @@ def sites_of(given: Conditions, effects: Effects, nuggets: Array) -> Iterator[Si
         shape = np.ptp(field.rows[levels]) + 1, np.ptp(field.columns[levels]) + 1
         site = "".join(field.ids[levels[0]].rsplit(":", 2)[:-2])
         here = field.sites[term.codes] == field.sites[levels[0]]
-        for t in traits:
+        for t in traits.tolist():
             if not len(records := np.flatnonzero(here & np.isfinite(nuggets[:, t]))):
                 continue
             codes, maps = term.codes[records], np.full((2, len(levels)), np.nan)

@@ -185,8 +185,8 @@ class Fit(Printable):
     def _formula_errors(self, name: str) -> dict[str, Array]:
         """Return the errors of a variable of a plain stack, and any that come with them."""
         if name in PARAMETERS:
-            errors = {n: self._parameters[n].standard_error for n in self.model.design.parameters}
-            return {name: named_parameters(errors, np.array([*errors.values()]))[name].to_numpy()}
+            each = {n: self._parameters[n].standard_error for n in self.model.design.parameters}
+            return {name: named_parameters(each, np.array([*each.values()]))[name].to_numpy()}
         terms, covariance = self.model.terms, self._covariance
         own = np.eye(len(terms)) / np.ravel(self._labels.units)
         total = np.where(np.isin(range(len(own)), self._labels.components.genetic), own.sum(0), 1.0)
