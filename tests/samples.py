@@ -93,6 +93,7 @@ FEATURES = (
     "cross",
     "dominance",
     "groups",
+    "spatial",
 )
 
 
@@ -105,7 +106,7 @@ def mixture(seed, features, kind="pedigree", traits=2, size=50, missing=0.0, **o
     for i in range(founders, size):
         pool = 2 * rng.integers(max(i // (6 if size > 60 else 2), 3), size=2) + [0, 1]
         parents[i] = ids[pool].tolist()
-    groups = ["g0", "g1", "g2"] if "groups" in features else False
+    groups = sorted({sire for sire, _ in parents[:founders]}) if "groups" in features else False
     related = quietly(bp.Pedigree, ids, *zip(*parents, strict=True), groups=groups)
     who = np.repeat(np.arange(founders, size), 4 if "regression" in features else 2)
     names = [f"t{i}" for i in range(traits)]
@@ -120,6 +121,9 @@ def mixture(seed, features, kind="pedigree", traits=2, size=50, missing=0.0, **o
         mate=rng.choice(ids[:14], len(who)),
         w=rng.uniform(0.5, 2, len(who)),
     )
+    # Two fields with holes, from a stream of their own.
+    plots = np.random.default_rng(seed).permutation(len(who) + 12)[: len(who)]
+    data = data.assign(field=plots % 2, row=plots // 12, col=plots % 12 // 2)
     terms = {
         "maternal": bp.Maternal("dam"),
         "partial": bp.Term("pen", traits=names[-1:]),
@@ -127,6 +131,7 @@ def mixture(seed, features, kind="pedigree", traits=2, size=50, missing=0.0, **o
         "pedigree": bp.Term("service", "mate:sex", relationship=random_pedigree(rng, 14, 4)),
         "cross": "pen:sex",
         "dominance": bp.Dominance(),
+        "spatial": bp.Spatial("row", "col", by="field", start=(0.6, -0.3)),
     }
     if kind == "matrix":
         related = marker_relationship(rng, size, size // 2 if seed % 2 else 3 * size)

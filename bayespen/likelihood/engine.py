@@ -292,6 +292,10 @@ class PointwiseEngine(ABC):
         value, gradient, _ = self._each(matrices, inform=False)
         return value, gradient
 
+    def remember(self, matrices: Array, found: Evaluation) -> None:
+        """Keep what is known of one point, which spares the next `evaluate` there."""
+        self.latest = matrices.tobytes(), [part[None] for part in found]
+
     def evaluate(self, matrices: Array, observed: Array | float = 0.0) -> Evaluation:
         """Return the log likelihood, its gradient and the average or observed information."""
         # Standard errors and warm starts ask again for the point where a fit ended.

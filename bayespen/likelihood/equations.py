@@ -46,6 +46,8 @@ class Equations:
         The sum of log|A| over the random terms.
     levels
         Those of each term.
+    grids
+        The nodes of a spatial term, as rows × columns for each site.
     """
 
     incidence: sparse.csr_array
@@ -64,6 +66,7 @@ class Equations:
     unused: Array
     log_determinant: float
     levels: tuple["Levels", ...]
+    grids: tuple[Array, ...]
 
 
 def solver_holds_matrix(design: Design) -> bool:
@@ -181,6 +184,11 @@ def build_equations(
         unused=np.vstack([~design.coefficients, np.ones((spare, design.y.shape[1]), bool)]),
         log_determinant=float(sum(part.log_determinant for part in levels)),
         levels=tuple(levels),
+        grids=tuple(
+            grid + sum(sizes[:k])
+            for k, term in enumerate(design.terms)
+            for grid in term.relationship._grids()
+        ),
     )
 
 

@@ -46,8 +46,8 @@ _STEP, _LONGEST, _END = 0.01, 2.0, float(logit(1.0 - MARGIN))
 # A smaller curvature of the profile cannot be told from rounding.
 _FLAT = 1e-3
 _TOLERANCE, _MOST_STEPS = 1e-7, 50
-# The joint search ends at a step that promises this rise. It gives up at this logit or damping.
-_JOINT_TOLERANCE, _NEAR_END, _MOST_DAMPING = 1e-9, 7.0, 1e3
+# The joint search gives up at this logit or damping.
+_NEAR_END, _MOST_DAMPING = 7.0, 1e3
 
 
 class Joint(NamedTuple):
@@ -223,6 +223,8 @@ class _Expansion(NamedTuple):
         scales = np.append(np.ones(len(engine.live)), profile.scales(logits))
         information = np.zeros((len(live),) * 2)
         information[np.ix_(live, live)] = found.information
+        elements = information[: len(engine.live), : len(engine.live)]
+        engine.remember(matrices, Evaluation(np.array(found.value), found.gradient, elements))
         score = np.append(pack_gradient(found.gradient), found.slopes) * scales
         height = found.value - profile.cost(matrices)
         given = logits, matrices, problem, found.value, height
@@ -252,8 +254,9 @@ class _Expansion(NamedTuple):
         count = len(self.logits)
         score, elements = self.score[:-count], self.information[:-count, :-count]
         across = self.information[-count:, :-count]
-        moved = [self.best_matrices(costs, score - _STEP * row, elements) for row in across]
-        rates = np.array([pack(each.matrices - self.matrices)[0] for each in moved]).T / _STEP
+        scores = [score, *(score - _STEP * across)]
+        still, *moved = (self.best_matrices(costs, own, elements).matrices for own in scores)
+        rates = np.array([pack(each - still)[0] for each in moved]).T / _STEP
         information = symmetrize(self.information[-count:, -count:] + across @ rates)
         optimum = Optimum(self.matrices, np.array([self.value]), np.ones(1, bool), np.zeros(1, int))
         point = _Point(self.logits, self.height, self.problem, optimum)
@@ -273,7 +276,7 @@ def _by_information(profile: _Profile, logits: Array, matrices: Array) -> _Peak:
         found, change = point.step(profile.costs, damping * information)
         move = np.append(pack(found.matrices - point.matrices), change)
         gain = 0.5 * damping**2 * move @ information @ move
-        if gain < _JOINT_TOLERANCE and found.converged[0]:
+        if gain < _TOLERANCE and found.converged[0]:
             if not (peak := point.peak(profile.costs)).flat.any():
                 return peak
             break

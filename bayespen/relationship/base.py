@@ -117,6 +117,10 @@ class Relationship(ABC):
         """The order of any large dense block in `precision`, which sparse equations must hold."""
         return 0
 
+    def _grids(self) -> list[Array]:
+        """Return any rectangles of levels in which `precision` links only neighbours."""
+        return []
+
     @cached_property
     def _dense(self) -> Array:
         require(24.0 * len(self) ** 2, f"The relationships of {len(self):,} levels")

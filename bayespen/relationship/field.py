@@ -182,6 +182,10 @@ class Field(Relationship):
             deviates = line.correlated(rho, deviates)
         return deviates
 
+    def _grids(self) -> list[Array]:
+        sites = np.split(np.arange(len(self)), np.flatnonzero(np.diff(self.sites)) + 1)
+        return [own.reshape(np.ptp(self.rows[own]) + 1, -1) for own in sites]
+
     def _links(self, held: Array) -> Array:
         by_site = np.column_stack([np.bincount(self.sites, column) for column in held.T])
         return by_site.T @ by_site

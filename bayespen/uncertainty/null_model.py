@@ -28,6 +28,7 @@ from bayespen.model.patterns import expanded
 from bayespen.model.specification import listed
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import Structure
+from bayespen.relationship.field import Field
 from bayespen.relationship.labels import find_column
 from bayespen.statistics.variables import parts_of
 
@@ -181,6 +182,20 @@ def _without(model: Model, slot: int, rows: Array) -> tuple[Model, Embedding]:
     return smaller, Embedding(shape, part, slots)
 
 
+def _check_variance_left(null: Model) -> None:
+    """Refuse a null model in which a normal trait has neither a residual nor its spatial term."""
+    design = null.design
+    covered = design.has_residual | design.has_error_variances
+    covered |= [family.kind != "normal" for family in design.families]
+    for term, present in zip(design.terms, design.components.present, strict=False):
+        covered |= present[: len(covered)] & isinstance(term.relationship, Field)
+    if not covered.all():
+        raise InputError(
+            "Without a nugget, the spatial term is the residual, and no model is left if its "
+            "variance is zero. Test it in the model with a nugget."
+        )
+
+
 def _structure(
     model: Model, embedding: Embedding, full: Structure, hypothesis: Hypothesis
 ) -> Structure:
@@ -217,11 +232,12 @@ class NullModel:
         rows = hypothesis.rows & (hypothesis.rank is None)
         model, embedding = _without(model, hypothesis.slot, rows)
         design, structure = model.design, _structure(model, embedding, full.structure, hypothesis)
+        _check_variance_left(model)
         engine = cast(Engine, Restricted(full.engine, embedding))
         if hypothesis.rank and full.canonical and len(model.traits) > MOST_DENSE:
             engine = full.engine
         smaller = len(model.terms) < len(full.terms) and not isinstance(full.engine, SpectralEngine)
-        if smaller or design.responses:
+        if smaller or design.responses or design.differentiable:
             engine = pointwise_engine(design)
         return cls(model, Problem.on(model, structure, engine), embedding)
 

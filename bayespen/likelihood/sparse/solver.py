@@ -9,13 +9,34 @@ from bayespen.arrays import Array
 from bayespen.likelihood.equations import Equations
 from bayespen.likelihood.mixed_kernels import UNROLLED, unit_for
 from bayespen.likelihood.sparse import numeric
+from bayespen.likelihood.sparse.dissection import dissect
 from bayespen.likelihood.sparse.numeric import factorize_panel, invert_panel
-from bayespen.likelihood.sparse.symbolic import analyse, locate
+from bayespen.likelihood.sparse.symbolic import Layout, analyse, locate
 from bayespen.memory import require
 from bayespen.parallel import free_cores, on_threads
 
 # From this many blocks in the root's rows, the work on them repays starting threads.
 _LARGE = 200_000
+# Nested dissection leaves dense the nodes that meet no plot, such as ancestors. Beyond this many,
+# minimum degree is tried too.
+_MOST_APART = 500
+
+
+def _operations(layout: Layout) -> float:
+    widths, heights = 1.0 * np.diff(layout.first), 1.0 * np.diff(layout.row_start)
+    return float(((widths + heights) ** 3 - heights**3).sum() / 3.0)
+
+
+def _ordered(equations: Equations, traits: int) -> tuple[Array, Layout]:
+    """Return each node's position in the order of elimination, and the layout of the factor."""
+    graph, found = (equations.rows, equations.columns, len(equations.groups)), []
+    if equations.grids:
+        position, layout, apart = dissect(*graph, equations.grids)
+        if apart <= _MOST_APART:
+            return position, layout
+        found.append((position, layout))
+    found.append(analyse(*graph, traits, 48 if traits <= UNROLLED else 0))
+    return min(found, key=lambda each: _operations(each[1]))
 
 
 class SparseSolver:
@@ -25,13 +46,7 @@ class SparseSolver:
 
     def __init__(self, equations: Equations, traits: int) -> None:
         self.unit = unit_for(traits)
-        self.position, self.layout = analyse(
-            equations.rows,
-            equations.columns,
-            len(equations.groups),
-            traits,
-            48 if traits <= UNROLLED else 0,
-        )
+        self.position, self.layout = _ordered(equations, traits)
         self.order = np.argsort(self.position)
         widths = np.diff(self.layout.first) * traits
         heights = np.diff(self.layout.row_start) * traits
@@ -64,9 +79,7 @@ class SparseSolver:
     @property
     def operations(self) -> float:
         """The floating-point operations of one factorization."""
-        widths = np.diff(self.layout.first) * float(len(self.unit))
-        heights = np.diff(self.layout.row_start) * float(len(self.unit))
-        return float(((widths + heights) ** 3 - heights**3).sum() / 3.0)
+        return _operations(self.layout) * len(self.unit) ** 3
 
     def by_rows(self, function: Callable[..., None], *arguments: object) -> None:
         """Call ``function(*arguments, part, parts)`` on threads if the root is large."""
