@@ -36,7 +36,7 @@ from bayespen.model.response_settings import hurdle_parts
 from bayespen.model.specification import Settings, listed, resolve
 from bayespen.relationship.labels import ALMOST_ALIKE, encode, find_column, fold, look_alikes
 
-_SITES = re.compile(r"site|env|^loc|trial|county|field|farm|station|place|region|countr|exp")
+_SITES = re.compile(r"site|env|^loc|trial|county|field|farm|station|place|region|countr|experim")
 _VARIETIES = re.compile(r"line|geno|variet|clone|hybrid")
 # With fewer values than this for each trait, the column is hardly one of levels.
 _FEWEST = 3
@@ -126,6 +126,9 @@ def widen(table: Table, given: dict[str, Any], notes: Notes) -> tuple[Settings, 
         )
     codes = [code for code in map(str, listed(given["missing"])) if code]
     filled = {name: _filled(table[name], codes) for name in values}
+    for name in values:
+        if not filled[name].any():
+            raise InputError(f"Trait {name!r} has no records.")
     recorded = np.any(list(filled.values()), axis=0)
     level, levels = _levels(table, by, recorded, codes, notes)
     traits = _traits(by, level, levels, filled, used, notes)
@@ -197,8 +200,6 @@ def _traits(
         )
     traits, empty = {}, []
     for name, seen in filled.items():
-        if not seen.any():
-            raise InputError(f"Trait {name!r} has no records.")
         sizes = np.bincount(level[seen], minlength=len(levels))
         for k, label in enumerate(levels):
             trait = label if short else f"{name}_{label}"
@@ -319,6 +320,12 @@ def _records(stack: _Stack, settings: Settings, given: dict[str, Any], notes: No
             "that tells them apart. Of the model's columns, only fixed effects, trials, exposures, "
             "marks of censoring and error variances can differ within a record."
         )
+    for name in asked:
+        if (gaps := stack.recorded & (encode(table[name])[0] < 0)).any():
+            notes.add(
+                f"{name!r} is missing in {table.rows.first(gaps)}. Such a row stays alone.",
+                serious=True,
+            )
     pairs = np.unique(np.column_stack([record, stack.level])[stack.recorded], axis=0)
     if not key and fold(stack.by) in TRAIT_HEADINGS:
         notes.add(f"{separate} {_ADVICE} {_CONFIRM}", serious=True)

@@ -36,7 +36,7 @@ def encode(values: Any) -> tuple[Array, pd.Index]:
         distinct = distinct.categories[distinct.codes]
     if distinct.dtype.kind in "iu":
         return codes, _index(pa.array(distinct.to_numpy()).cast(pa.large_string()))
-    if distinct.inferred_type == "string":
+    if distinct.inferred_type == "string" and len(distinct):
         original = pa.array(distinct.array, pa.large_string())
     else:
         original = pa.array([_text(value) for value in distinct], pa.large_string())

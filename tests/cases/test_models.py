@@ -286,8 +286,9 @@ def test_a_singular_residual_matrix_does_not_slow_the_search(cases):
     ("structure", "expected"), [(None, -3679.519), ({"genetic": "factor-analytic-1"}, -3683.377)]
 )
 def test_unknown_covariances_do_not_slow_the_search(reference, structure, expected):
-    sites, terms = [f"C{i}" for i in range(1, 7)], ["county:rep", "county:row", "county:col"]
-    model = bp.Model(reference / "counties/traits.csv", sites, "gen", random=terms, family="clonal")
+    terms = ["county:rep", "county:row", "county:col"]
+    options = {"random": terms, "family": "clonal", "traits_by": "county"}
+    model = bp.Model(reference / "counties/traits.csv", "yield", "gen", **options)
     fit = bp.fit(model, structure=structure)
     assert fit.converged and fit.iterations < 60
     assert fit.log_likelihood == pytest.approx(expected, abs=2e-3)

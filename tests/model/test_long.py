@@ -145,6 +145,8 @@ def test_messages_name_the_rows_of_the_long_table(long, pedigree, tmp_path):
     row = r"row 132 of the file \(animal 110\)"
     with pytest.warns(BayespenWarning, match=f"2000 in {row}"):
         build("value", 2000)
+    with pytest.warns(BayespenWarning, match=f"'age' is missing in {row}"):
+        build("age", None, join="age")
     with pytest.raises(InputError, match=f"'b' must hold numbers, but {row}"):
         build("value", "2x")
     with pytest.raises(InputError, match=f"'trait' is missing in {row}"):
@@ -170,6 +172,13 @@ def test_messages_name_the_rows_of_the_long_table(long, pedigree, tmp_path):
 def test_refusals(long, options, message):
     with pytest.raises(InputError, match=message):
         Model(long, "value", **options, **FAMILY)
+
+
+def test_empty_columns_are_refused(long, given):
+    for name, message in (("value", "has no records"), ("trait", "'trait' is missing in row")):
+        table = long.assign(**{name: long[name].where(long["age"] < 0)})
+        with pytest.raises(InputError, match=message):
+            Model(given(table), "value", traits_by="trait", **FAMILY)
 
 
 def test_a_saved_fit_predicts_and_simulates(long, tmp_path):

@@ -71,14 +71,13 @@ def test_potato_interactions(reference):
 def test_potato_environments(reference):
     """With a trait for each environment, as the manual says; and pooled, with `residual_by`."""
     long = pd.read_csv(reference / "potato/traits.csv")
-    wide = long.join(long.pivot(columns="Env", values="Yield"))
     traits = ["CA.2011", "CA.2012", "CA.2013"]
-    fit = fitted(None, traits, "Name", data=wide)
+    fit = fitted(None, "Yield", "Name", data=long, traits_by="Env")
     genetic = unpack(np.array([15.665, 6.110, 4.530, 6.384, 0.393, 8.597]), 3)[0]
     np.testing.assert_allclose(fit.genetic, genetic, atol=5e-3)
     np.testing.assert_allclose(np.diag(fit.residual), [4.970, 5.673, 2.557], atol=2e-3)
     assert fit.log_likelihood == pytest.approx(-292.2060, abs=1e-4)
-    by_level = fitted(None, traits, "Name", data=wide, residual_by="Env")
+    by_level = fitted(None, "Yield", "Name", data=long, traits_by="Env", residual_by="Env")
     assert by_level.log_likelihood == pytest.approx(-292.2060, abs=1e-4)
     for name in traits:
         own = by_level.covariances[f"residual[{name}]"].loc[name, name]
