@@ -162,7 +162,7 @@ def _watched(variables: xr.Dataset) -> list[str]:
         "genetic_correlation",
         "canonical_eigenvalues",
         *maternal * (MATERNAL in variables.dims),
-        *["observed_heritability"] * ("observed_heritability" in variables),
+        *those_in(variables, "broad_sense_heritability", "observed_heritability"),
     ]
 
 

@@ -32,6 +32,7 @@ _WORDS = {
     "heritability": "heritability of {}",
     "genetic_correlation": "genetic correlation of {} with {}",
     "canonical_eigenvalues": "canonical eigenvalue {}",
+    "broad_sense_heritability": "broad-sense heritability of {}",
     "maternal_heritability": "maternal heritability of {}",
     "observed_heritability": "observed heritability of {}",
     "total_heritability": "total heritability of {}",

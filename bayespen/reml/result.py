@@ -27,6 +27,7 @@ from bayespen.statistics.ratios import ratio_dataset, ratio_lists
 from bayespen.statistics.tables import jsonable, long_table, triangle_table
 from bayespen.statistics.trajectory import reported_function
 from bayespen.statistics.variables import (
+    BROAD,
     COEFFICIENTS,
     HERITABILITIES,
     SAMPLE,
@@ -190,7 +191,9 @@ class Fit(Printable):
         terms, covariance = self.model.terms, self._covariance
         own = np.eye(len(terms)) / np.ravel(self._labels.units)
         total = np.where(np.isin(range(len(own)), self._labels.components.genetic), own.sum(0), 1.0)
-        if name == "heritability":
+        if name == BROAD and self._labels.nonadditive:
+            return {name: self._delta_errors(lambda data: data[name]).to_numpy()}
+        if name in ("heritability", BROAD):
             return {name: covariance.heritability_errors()}
         if name == "canonical_eigenvalues":
             return {name: covariance.eigenvalue_errors(own[0], total)}

@@ -21,6 +21,7 @@ from bayespen.model import Model
 from bayespen.model.components import Components
 from bayespen.model.design import ABSENT
 from bayespen.statistics.variables import (
+    BROAD,
     COEFFICIENTS,
     COMPONENT,
     MATERNAL,
@@ -53,6 +54,9 @@ class Labels:
         Marks the traits that have no scale, and are reported at a residual variance of 1.
     absent
         The traits whose residual variance is reported as 0. A stack has a trace, `ABSENT`.
+    nonadditive
+        The places of the matrices that add to G in the broad sense; None if the model does not
+        tell the whole genetic variance.
     """
 
     traits: tuple[str, ...]
@@ -62,6 +66,7 @@ class Labels:
     shape: Components | None = None
     liabilities: Array | None = None
     absent: tuple[int, ...] = ()
+    nonadditive: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, model: Model, fixed: Array | None = None) -> "Labels":
@@ -70,7 +75,8 @@ class Labels:
         unknown = design.uninformed if fixed is None else design.uninformed & ~fixed
         marks = design.liabilities if design.liabilities.any() else None
         absent = tuple(t for t in design.without_residual if not design.link_variances[t])
-        return cls(model.traits, model.terms, design.units, unknown, design.shape, marks, absent)
+        further = absent, _nonadditive(model)
+        return cls(model.traits, model.terms, design.units, unknown, design.shape, marks, *further)
 
     @classmethod
     def behind(cls, variables: xr.Dataset) -> "Labels":
@@ -92,9 +98,14 @@ class Labels:
         multiples = np.linalg.lstsq(np.transpose(others / total), 1.0 - genetic / total)[0]
         share = variables["heritability"].transpose(..., TRAIT).to_numpy().flat[0]
         scale = share / (1.0 - share) * (total[0] - genetic[0]) / genetic[0]
-        return cls(
-            traits, terms, np.append(scale, multiples)[:, None, None], np.isnan(matrices[:-1, 0])
-        )
+        units, nonadditive = np.append(scale, multiples), None
+        if BROAD in variables:
+            parts = variances[:-1] * units[:, None]
+            broad = variables[BROAD].transpose(..., TRAIT).to_numpy().ravel()[: len(total)]
+            counted = np.linalg.lstsq((parts / parts.sum(axis=0)).T, broad)[0] > 0.5
+            nonadditive = tuple(np.flatnonzero(counted)[1:].tolist())
+        unknown = np.isnan(matrices[:-1, 0])
+        return cls(traits, terms, units[:, None, None], unknown, nonadditive=nonadditive)
 
     @cached_property
     def components(self) -> Components:
@@ -151,6 +162,9 @@ class Labels:
         shape, variances = self.components, diagonal(self.components.summary(matrices))
         direct, total = variances[..., 0, :], variances.sum(axis=-2)
         found: dict[str, Any] = {"heritability": ((TRAIT,), direct / total)}
+        if self.nonadditive is not None:
+            further = diagonal(shape.each(matrices))[..., list(self.nonadditive), :].sum(axis=-2)
+            found[BROAD] = (TRAIT,), (direct + further) / total
         if shape.maternal:
             maternal = diagonal(self.parts[1].of(matrices * shape.pattern))
             covariance = diagonal(shape.each(matrices))[..., 0, :] - direct - maternal
@@ -223,6 +237,21 @@ class Labels:
     def dataset(self, matrices: Array, lead: Sequence[str] = ()) -> xr.Dataset:
         """Do as `whole`, with NaN for the unknown covariances and all that depends on them."""
         return hide(self.whole(matrices, lead), self.unknown_pairs)
+
+
+def _nonadditive(model: Model) -> tuple[int, ...] | None:
+    """Find the terms on the column ``id`` that are genetic too.
+
+    Whatever the copies of a clone or variety have in common is genetic. An animal's own further
+    term may be its permanent environment, so there only the name tells.
+    """
+    settings = model._settings
+    clones = settings.family is not None and settings.within_family >= 1.0
+    own = [term.name for term in settings.further if term.columns == (settings.id,)]
+    own += ["permanent"] * settings.permanent
+    named = ("dominance", "epistasis", "nonadditive")
+    places = tuple(model.terms.index(name) for name in own if clones or name.lower() in named)
+    return places if places or (clones and model.relationship is None) else None
 
 
 def _scaled(matrices: Array, rows: Array, columns: Array) -> Array:

@@ -9,6 +9,7 @@ from bayespen.arrays import Array, diagonal
 from bayespen.errors import InputError, unknown
 from bayespen.statistics.labels import Labels
 from bayespen.statistics.variables import (
+    BROAD,
     as_dataset,
     further_heritabilities,
     matrices_of,
@@ -100,7 +101,7 @@ def point_estimate(draws: xr.DataTree | xr.Dataset, kind: str = "mean") -> xr.Da
         return centres(variables, kind)
     if kind != "entropy":
         raise unknown("kind of estimate", kind, [*CENTRES, "entropy"])
-    if further_heritabilities(variables) or not all(
+    if set(further_heritabilities(variables)) - {BROAD} or not all(
         diagonal(variables[t].data).all() for t in terms_of(variables)
     ):
         raise InputError(

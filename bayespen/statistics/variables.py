@@ -76,8 +76,10 @@ def slots_named(term: str, terms: Sequence[str]) -> list[int]:
 COMPONENT, THRESHOLD, HURDLE, SAMPLE = "component", "threshold", "hurdle", ("chain", "draw")
 # The attribute ``method`` of draws that hold effects, and no covariances.
 EFFECTS = "effects"
+BROAD = "broad_sense_heritability"
 # The heritabilities that only some models have.
 HERITABILITIES = {
+    BROAD: "Broad-sense heritability",
     "maternal_heritability": "Maternal heritability",
     "total_heritability": "Total heritability",
     "heritability_trajectory": "Heritability along the trajectory",
@@ -86,7 +88,13 @@ HERITABILITIES = {
     "hurdle_heritability": "Heritability of the whole count, on the observed scale",
 }
 # Those of one trait, or of one hurdle, that lie between 0 and 1.
-SHARES = ("heritability", "maternal_heritability", "observed_heritability", "hurdle_heritability")
+SHARES = (
+    "heritability",
+    BROAD,
+    "maternal_heritability",
+    "observed_heritability",
+    "hurdle_heritability",
+)
 
 
 class Estimated(Protocol):
