@@ -25,6 +25,8 @@ from .model.specification import Dominance, Legendre, Maternal, Spatial, Term
 from .prediction.accuracy import cross_validate
 from .prediction.breeding_values import predict
 from .prediction.draws import sample_effects
+from .prediction.means import means
+from .prediction.wald import wald
 from .relationship import GenomicRelationship, Pedigree, RelationshipMatrix, single_step
 from .reml.adaptive import adaptive
 from .reml.bending import bend
@@ -76,6 +78,7 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
     "loo",
+    "means",
     "methods_paragraph",
     "null_test",
     "path",
@@ -103,6 +106,7 @@ __all__ = [
     "to_arviz",
     "to_pymc",
     "tuning",
+    "wald",
     "write_csv",
     "write_relationship",
     "write_report",

@@ -17,6 +17,7 @@ from typer import Option
 import bayespen
 import bayespen as bp
 from bayespen.cli.compare_groups import compare_groups
+from bayespen.cli.means import MeansOptions, TrialOptions
 from bayespen.cli.messages import say, working
 from bayespen.cli.model_options import (
     Genotypes,
@@ -63,6 +64,7 @@ def fit(
     shape: StructureOptions,
     search: SearchOptions,
     other: EstimatorOptions,
+    trial: TrialOptions,
     run: RunOptions,
 ) -> None:
     """Estimate by REML, penalized if --penalty is given."""
@@ -78,6 +80,7 @@ def fit(
     with working():
         request = penalty.request(inputs)
         model = inputs.build()
+        trial.check(model)
         if other.estimator:
             result = bp.adaptive(model)
         else:
@@ -85,7 +88,8 @@ def fit(
             result = bp.fit(model, **request, rank=penalty.rank, structure=shape.chosen)
         results = {other.estimator or ("map" if request["penalty"] else "reml"): result}
         comparison = bp.compare(**results)
-    deliver(run, model, results, comparison, [model, result])
+        further = trial.of(result, model)
+    deliver(run, model, results, comparison, [model, result], further=further)
 
 
 def sample(
@@ -93,6 +97,7 @@ def sample(
     penalty: PenaltyOptions,
     shape: StructureOptions,
     sampler: SamplerOptions,
+    trial: MeansOptions,
     run: RunOptions,
 ) -> None:
     """Sample the posterior, with --penalty as the prior."""
@@ -101,9 +106,11 @@ def sample(
         request = penalty.request(inputs)
         model = inputs.build()
         penalty.require_full_rank(model)
+        trial.check(model)
         results = {"posterior": draw(model, sampler, run.seed, **request, structure=shape.chosen)}
         comparison = bp.compare(**results)
-    deliver(run, model, results, comparison, [model, comparison])
+        further = trial.of(results["posterior"], model)
+    deliver(run, model, results, comparison, [model, comparison], further=further)
 
 
 def draw(model: Any, sampler: SamplerOptions, seed: int | None, **request: Any) -> Any:

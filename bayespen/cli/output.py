@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 import bayespen as bp
+from bayespen.cli.means import Further
 from bayespen.cli.messages import say, working
 from bayespen.cli.options import RunOptions
 from bayespen.errors import InputError
@@ -27,6 +28,8 @@ _FILES = (
     "fitted_values.csv",
     "variogram.csv",
     "field.png",
+    "means.csv",
+    "wald.csv",
 )
 
 
@@ -74,6 +77,7 @@ def deliver(
     shown: Sequence[object],
     by_name: bool = False,
     page: Callable[[Path], None] | None = None,
+    further: Further | None = None,
 ) -> None:
     """Print the summary as JSON, or else the objects ``shown``, and write the files.
 
@@ -83,7 +87,8 @@ def deliver(
     """
     from bayespen.io.export import json_text
 
-    evidence = None
+    evidence, further = None, further or Further()
+    shown = [*shown, *further.shown]
     if model is not None and "psi_grid" in getattr(results.get("posterior"), "attrs", {}):
         with working():
             evidence = bp.psi_evidence(results["posterior"], model)
@@ -97,6 +102,7 @@ def deliver(
         if list(content) == list(results)[:1] and not by_name:
             content = content[next(iter(results))]
         content = {**({"simulated": True} if "truth" in content else {}), **content}
+        content |= further.content
         if model is not None:
             content["model"] = model.to_dict()
     # A closed pipe must not cost the files, nor a full disk the printed results.
@@ -106,6 +112,7 @@ def deliver(
         if run.out is not None:
             say("Writing the report and the results.")
             with working():
+                further.write(run.out)
                 _write(run.out, model, results, summary, content, page)
             say(f"Wrote the results to {run.out}.")
 

@@ -1,6 +1,7 @@
 """The best linear unbiased estimates of the fixed effects, and their error covariances."""
 
 import numpy as np
+from scipy import sparse
 
 from bayespen.arrays import Array
 from bayespen.errors import InputError
@@ -46,3 +47,11 @@ class FixedEffects:
         self._of_columns(contrast)[:, trait] = basis.T @ weights * scale
         solved = solution.factorization.solve(contrast)
         return basis @ self._of_columns(solved)[:, trait] * scale, solved
+
+    def add_functions(
+        self, solution: Solution, weights: sparse.csr_array, trait: int, rights: Array
+    ) -> None:
+        """Add weighted sums of a trait's b, sums × columns, to nodes × order × sums."""
+        ports = rights.reshape(-1, self.traits, rights.shape[-1])
+        own = ports[len(ports) - len(self.engine.equations.unused) :][: len(self.design.active)]
+        own[:, trait] += (weights @ self.centred.basis).T.toarray() * self._scale(solution)[trait]

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,26 @@ _PLACEHOLDER = r"_column(\d+)_"
 _HIDDEN = "\ue000"
 
 
+class FixedTerm(NamedTuple):
+    """A term such as ``sex:log(age)``: its factors, the data's columns in it, and its own in X.
+
+    The mean has no factors.
+    """
+
+    factors: tuple[str, ...]
+    columns: frozenset[str]
+    places: slice
+
+
+class Coding(NamedTuple):
+    """A design matrix. ``state`` has the levels, knots and centres that it took from its data."""
+
+    matrix: sparse.csc_array
+    names: list[str]
+    terms: list[FixedTerm]
+    state: Any = None
+
+
 @dataclass(frozen=True)
 class Formula:
     """The right-hand side of a formula, resolved against the columns of the data.
@@ -54,15 +74,24 @@ class Formula:
     coded: frozenset[str]
     bare: frozenset[str]
 
+    def factors(self, data: pd.DataFrame) -> list[str]:
+        """Return the columns that have levels: text, and any that C() is applied to."""
+        text = {name for name in self.columns if isinstance(data[name].dtype, pd.CategoricalDtype)}
+        return [name for name in self.columns if name in text | self.coded]
+
     def plain(self) -> list[str]:
         """Return the columns that no function is applied to."""
         wrapped = re.findall(rf"\w\(\s*{_PLACEHOLDER}", self.code)
         return [name for i, name in enumerate(self.columns) if str(i) not in wrapped]
 
-    def matrix(self, data: pd.DataFrame) -> tuple[sparse.csc_array, list[str]]:
-        """Return the design matrix for complete data, and the names of its columns."""
+    def coding(self, data: pd.DataFrame, like: Coding | None = None, whole: bool = False) -> Coding:
+        """Return the design matrix for complete data, or for new values of those behind ``like``.
+
+        With ``whole``, no term leaves out a reference level, so each has a meaning by itself.
+        """
         if self.code == "1":
-            return sparse.csc_array(np.ones((len(data), 1))), [MEAN]
+            mean = FixedTerm((), frozenset(), slice(1))
+            return Coding(sparse.csc_array(np.ones((len(data), 1))), [MEAN], [mean])
         from bayespen.model.interactions import OccurringCells
 
         frame = pd.DataFrame(
@@ -73,7 +102,10 @@ class Formula:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 x = OccurringCells(frame, context={}).get_model_matrix(
-                    self.code, output="sparse", na_action="ignore"
+                    self.code if like is None else like.state.update(structure=None),
+                    output="sparse",
+                    na_action="ignore",
+                    ensure_full_rank=not whole,
                 )
             names = [self._restore(name) for name in x.model_spec.column_names]
             matrix = sparse.csc_array(x.__wrapped__, dtype=float)
@@ -89,12 +121,22 @@ class Formula:
             raise InputError(f"The fixed effect {name} is not a finite number for some records.")
         matrix.eliminate_zeros()
         matrix.sort_indices()
-        return matrix, names
+        terms, end = [], 0
+        for term, _, own in x.model_spec.structure:
+            used = frozenset(self.columns[int(i)] for i in re.findall(_PLACEHOLDER, str(term)))
+            terms.append(FixedTerm(self._named(term, data), used, slice(end, end + len(own))))
+            end += len(own)
+        return Coding(matrix, names, terms, x.model_spec)
 
     def terms(self, data: pd.DataFrame) -> dict[frozenset[str], str]:
-        """Return the name of each term but the mean, by its factors. `matrix` checks the syntax."""
+        """Return the name of each term but the mean, by its factors. `coding` checks the syntax."""
         from formulaic import Formula as Parsed
 
+        parsed: Any = Parsed(self.code)
+        each = (self._named(term, data) for term in parsed)
+        return {frozenset(names): ":".join(names) for names in each if names}
+
+    def _named(self, term: Any, data: pd.DataFrame) -> tuple[str, ...]:
         def named(factor: Any) -> str:
             # C(sex) is the same term as sex, but C(year) is not the covariate year.
             coded = re.match(rf"C\(\s*{_PLACEHOLDER}\s*[,)]", factor.expr)
@@ -102,9 +144,7 @@ class Formula:
                 return column
             return self._restore(factor.expr)
 
-        parsed: Any = Parsed(self.code)
-        each = (list(map(named, term.factors)) for term in parsed)
-        return {frozenset(names): ":".join(names) for names in each if names != ["1"]}
+        return tuple(named(factor) for factor in term.factors if factor.expr != "1")
 
     def text_with(self, others: dict[str, str]) -> str:
         """Return the formula as text, with other columns in place of some."""
@@ -329,7 +369,7 @@ def fixed_matrix(
     for trait, formula in formulas.items():
         if formula in uses:
             continue
-        x, names = _on_complete_records(records, formula)
+        x, names, *_ = on_complete_records(records, formula)
         new, uses[formula] = [], []
         for j, (name, content) in enumerate(zip(names, _fingerprints(x), strict=True)):
             # Formulas share a column only if it agrees on every record.
@@ -400,14 +440,14 @@ def note_dropped(dropped: dict[str, list[str]], notes: Notes) -> None:
         )
 
 
-def _on_complete_records(
-    records: pd.DataFrame, formula: Formula
-) -> tuple[sparse.csc_array, list[str]]:
+def on_complete_records(records: pd.DataFrame, formula: Formula, whole: bool = False) -> Coding:
+    """Do as `Formula.coding`, with a row of zeros for each record that lacks one of the columns."""
     data = records[list(formula.columns)]
     rows = np.flatnonzero(data.notna().all(axis=1))
-    x, names = formula.matrix(data.iloc[rows])
-    shape = (len(records), len(names))
-    return sparse.csc_array((x.data, rows[x.indices].astype(np.int32), x.indptr), shape), names
+    coding = formula.coding(data.iloc[rows], whole=whole)
+    x, shape = coding.matrix, (len(records), len(coding.names))
+    entries = x.data, rows[x.indices].astype(np.int32), x.indptr
+    return coding._replace(matrix=sparse.csc_array(entries, shape))
 
 
 def _fingerprints(x: sparse.csc_array) -> Iterator[int]:
@@ -423,12 +463,37 @@ def with_groups(
     The first group comes last, so that it is the one dropped where their sum is the mean.
     """
     for term in terms:
-        if groups := _group_names(term):
+        if groups := group_names(term):
             shares = term.relationship._contributions()[term.codes]
             places = wanted.max(axis=0) + 1 + np.roll(np.arange(len(groups)), 1)[:, None]
             x, names = sparse.csr_array(sparse.hstack([x, shares])), names + groups
             wanted = np.vstack([wanted, places])
     return x, names, wanted
+
+
+class Coded(NamedTuple):
+    """A formula as coded for the records, and the traits that it is for."""
+
+    formula: Formula
+    coding: Coding
+    traits: list[int]
+    shared: bool = False
+
+
+def coded_formulas(
+    records: pd.DataFrame, formulas: dict[str, Formula], shared: Formula | None, whole: bool = False
+) -> list[Coded]:
+    """Code each distinct formula again. As in `with_shared`, the shared one may lose its mean."""
+    users: dict[Formula, list[int]] = {}
+    for t, formula in enumerate(formulas.values()):
+        users.setdefault(formula, []).append(t)
+    found = [Coded(f, on_complete_records(records, f, whole), own) for f, own in users.items()]
+    if shared is not None:
+        coding = on_complete_records(records, shared, whole)
+        if any(MEAN in each.coding.names for each in found):
+            coding = coding._replace(terms=[term for term in coding.terms if term.factors])
+        found.append(Coded(shared, coding, list(range(len(formulas))), True))
+    return found
 
 
 def with_shared(
@@ -445,7 +510,7 @@ def with_shared(
     """
     if shared is None:
         return x, names, wanted, 0
-    more, labels = _on_complete_records(records, shared)
+    more, labels, *_ = on_complete_records(records, shared)
     terms = shared.terms(records)
     for trait, formula in formulas.items():
         if both := [name for factors, name in formula.terms(records).items() if factors in terms]:
@@ -459,13 +524,14 @@ def with_shared(
     return x, [*names, *compress(labels, new)], np.vstack([wanted, places]), len(places)
 
 
-def _group_names(term: Term) -> list[str]:
+def group_names(term: Term) -> list[str]:
+    """Name the fixed effects that stand for a term's genetic groups."""
     return [f"genetic group[{name}]" for name in term.relationship._groups()]
 
 
 def group_columns(term: Term, columns: Sequence[str]) -> tuple[Array, sparse.csr_array]:
     """Return the fixed effects that are groups, and their shares in every level."""
-    names = _group_names(term)
+    names = group_names(term)
     kept = [k for k, name in enumerate(names) if name in columns]
     places = np.array([columns.index(names[k]) for k in kept], int)
     return places, term.relationship._contributions()[:, kept]
