@@ -31,6 +31,11 @@ from bayespen.statistics.variables import TRAIT, Source
 
 # Of more levels than this, printing shows only those with the highest means.
 _SHOWN = 30
+_ALIASED = (
+    "since cells are empty or fixed effects are aliased. Make the interaction random, leave out an "
+    "aliased term, or ask for the means of the cells, as in variety:site"
+)
+_TOO_MANY = "predict gives the effect of each level, with its standard error."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -251,7 +256,7 @@ def _predicted(
     require(
         24.0 * effects.size * size,
         f"Comparing {size:,} levels of {levels.name!r}",
-        "predict gives the effect of each level, with its standard error.",
+        _TOO_MANY,
     )
     fixed, values, covariances = equations.estimates(solution, effects), [], []
     for t, weights in enumerate(averages.weights):
@@ -325,13 +330,14 @@ def _notes(given: Conditions, levels: Levels, averages: Averages, draws: int) ->
     fixed = [set(levels.columns) & set(model._settings.fixed_of(t)) for t in model.traits]
     if flat := [t for t, *own in zip(model.traits, acts, fixed, strict=True) if not any(own)]:
         notes.append(f"The model gives {levels.name} no effect on {some(flat)}.")
-    if lost.any():
-        whom = "" if len(model.traits) == 1 else f" for {some(np.array(model.traits)[lost.any(0)])}"
-        notes.append(
-            f"Not estimable{whom}, since cells are empty or fixed effects are aliased: "
-            f"{some(levels.labels[lost.any(axis=1)])}. Make the interaction random, leave out an "
-            "aliased term, or ask for the means of the cells, as in variety:site."
-        )
+    for marks, reason in (
+        (lost & (levels.records == 0), "which have no records of it"),
+        (lost & (levels.records > 0), _ALIASED),
+    ):
+        notes += [
+            f"Not estimable in {model.traits[t]}: {some(levels.labels[marks[:, t]])}, {reason}."
+            for t in np.flatnonzero(marks.any(axis=0))
+        ]
     notes.append(
         f"Averaged over {draws} draws, so the errors include the uncertainty in the covariances."
         if draws > 1
@@ -377,7 +383,7 @@ def means(source: Source, term: str, model: Model | None = None, *, draws: int =
     require(
         8.0 * (4 * traits + 4) * size**2,
         f"Comparing {size:,} levels of {levels.name!r}",
-        "predict gives the effect of each level, with its standard error.",
+        _TOO_MANY,
     )
     averages = Averages.of(model, levels.columns, levels.rows, 0 in levels.terms)
     true = _true_differences(model, levels)

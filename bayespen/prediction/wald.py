@@ -19,7 +19,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
-from bayespen.arrays import Array
+from bayespen.arrays import Array, pack, pack_gradient
 from bayespen.display import Printable, Section
 from bayespen.errors import InputError, some
 from bayespen.likelihood.choice import linearized
@@ -28,6 +28,7 @@ from bayespen.model import Design, Model
 from bayespen.model.fixed import Span, coded_formulas, full_rank, group_names
 from bayespen.optimizer.problem import Problem
 from bayespen.reml.result import Fit
+from bayespen.reml.sampling_covariance import ByElement, generalized_inverse
 from bayespen.reml.standard_errors import sampling_covariance
 from bayespen.statistics.tables import jsonable
 from bayespen.statistics.variables import TRAIT
@@ -110,7 +111,10 @@ def _containing(terms: list[_Term], seen: Array) -> Array:
 
 
 class _Reduced(NamedTuple):
-    """For some of the terms: each trait's rank, y'Py, and the gradient of log|V| + log|X'V⁻¹X|."""
+    """For some of the terms: each trait's rank, y'Py, and the gradient of log|V| + log|X'V⁻¹X|.
+
+    That is by the elements of the stack, and then by any autocorrelations.
+    """
 
     ranks: Array
     squares: float
@@ -147,8 +151,13 @@ class _Models:
         equations = FixedEffects(design)
         squares = equations.solve(self.matrices).squares
         # Records that are all zero leave only the determinants in log L.
-        found = equations.engine.derivatives_for([np.zeros(design.y.shape)], self.matrices, False)
-        reduced = _Reduced(design.coefficients.sum(axis=0), squares, -2.0 * found[0][1])
+        engine: Any = equations.engine.holding(np.zeros(design.y.shape))
+        if design.differentiable:
+            _, gradient, slopes, _ = engine.joint_derivatives(self.matrices, False)
+        else:
+            gradient, slopes = engine.derivatives(self.matrices, False)[1], []
+        ranks = design.coefficients.sum(axis=0)
+        reduced = _Reduced(ranks, squares, -2.0 * np.append(pack_gradient(gradient), slopes))
         return self.solved.setdefault(kept.tobytes(), reduced)
 
     def test(self, tested: Array) -> tuple[int, float, Array, int]:
@@ -175,20 +184,31 @@ class _Models:
 
 
 def _variances(fit: Fit, gradients: Array) -> Array:
-    """Return Var(D) for each test. It is NaN where the fit cannot tell it."""
-    if fit.model.design.responses:
+    """Return Var(D) for each test. It is NaN where the fit cannot tell it.
+
+    Let the elements σ have the covariance C at known autocorrelations θ, and let I be the
+    information. If D has the gradients g and s, then Var(D) = g'Cg + h'Wh, where h = s − I_θσ Cg
+    and W = (I_θθ − I_θσ C I_σθ)⁻¹.
+    """
+    design, covariance = fit.model.design, fit._covariance
+    if design.responses:
         return np.full(len(gradients), np.nan)
-    covariance = fit._covariance
-    if fit.model.design.parameters:
-        # A variance rises with its autocorrelation, and D does not. So both vary, or neither.
+    live, added = design.components.live, 0.0
+    by_elements, slopes = np.hsplit(gradients, [len(live)])
+    if design.parameters:
         problem = Problem.of(fit.model, fit._structure)
         covariance = sampling_covariance(problem, fit._matrices, fit.penalty)
+        if design.differentiable and isinstance(covariance, ByElement):
+            engine: Any = problem.engine
+            information = engine.joint_derivatives(fit._matrices, True).information[live.sum() :]
+            across, own = np.hsplit(information, [live.sum()])
+            rates = across @ covariance.among(live)
+            net = slopes - by_elements[:, live] @ rates.T
+            added = np.sum(net @ generalized_inverse(own - rates @ across.T)[0] * net, axis=1)
     errors = covariance.errors(
-        lambda stacks: xr.DataArray(
-            np.einsum("dkab,nkab->dn", stacks, gradients), dims=("draw", "test")
-        )
+        lambda stacks: xr.DataArray(pack(stacks) @ by_elements.T, dims=("draw", "test"))
     )
-    return np.asarray(errors) ** 2
+    return np.asarray(errors) ** 2 + added
 
 
 @np.errstate(all="ignore")
@@ -223,7 +243,7 @@ def _notes(fit: Fit, table: pd.DataFrame) -> list[str]:
         notes.append("The denominator's degrees of freedom are Satterthwaite's.")
         if len(lost := tested["term"][tested["denominator_df"].isna()].unique()):
             notes.append(f"The fit does not tell them for {some(lost)}, so there P is from χ².")
-        if design.parameters:
+        if design.parameters and not design.differentiable:
             notes.append(f"They take {some(design.parameters)} as known, which overstates them.")
     if len(lost := tested["term"][tested["p_value"].isna()].unique()):
         notes.append(f"Too few are left to test {some(lost)} in all traits together.")

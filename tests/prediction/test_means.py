@@ -160,7 +160,7 @@ def test_a_variety_that_is_absent_from_a_cell_has_no_mean(plots, absent):
     found = bp.means(bp.fit(bp.Model(data, "y", fixed="variety * dose")), "variety")
     expected = data.groupby("variety")["y"].mean().mask(lambda own: own.index == absent)
     assert_allclose(found.estimates["y"], expected)
-    assert f"aliased: {absent}." in str(found)
+    assert f"Not estimable in y: {absent}, since cells" in str(found)
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["rows"][-1]["rank"] is None
 
 
@@ -174,6 +174,30 @@ def test_draws_add_the_variance_between_their_means(plots):
     assert_allclose(bp.means(two, "variety", model).standard_errors ** 2, within + between)
     point = bp.point_estimate(draws, "entropy")
     assert_allclose(point["broad_sense_heritability"], point["heritability"])
+
+
+def test_the_denominator_allows_for_estimated_autocorrelations():
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame(product(range(8), range(9)), columns=["row", "col"])
+    gaps = [np.abs(np.subtract.outer(*[data[name].to_numpy()] * 2)) for name in data]
+
+    def variance(values):
+        return values[0] * values[1] ** gaps[0] * values[2] ** gaps[1]
+
+    data["y"] = np.linalg.cholesky(variance([1.0, 0.6, 0.4])) @ rng.normal(size=72)
+    data["half"] = np.where(data["col"] < 4, "west", "east")
+    field = bp.Spatial("row", "col")
+    fit = bp.fit(bp.Model(data, "y", fixed="half", random=field, residual=False))
+    at = np.append(fit.covariances["spatial"], fit.correlation_parameters["estimate"])
+    book, y, steps = Textbook(fit.model.design), data["y"].to_numpy(), 1e-6 * np.eye(3)
+    projection = book.projection(fit._matrices)
+    working = [(variance(at + h) - variance(at - h)) / 2e-6 @ projection @ y for h in steps]
+    covariance = np.linalg.inv(0.5 * np.array(working) @ projection @ np.transpose(working))
+    own, *ahead = (gls(book.x, variance(at + h), y)[1][1, 1] for h in (0.0, *steps))
+    slopes = (np.array(ahead) - own) / 1e-6
+    expected = 2.0 * own**2 / (slopes @ covariance @ slopes)
+    assert bp.wald(fit).to_frame()["denominator_df"][0] == pytest.approx(expected, rel=1e-3)
+    assert bp.means(fit, "half").sed["mean"]["y"] == pytest.approx(np.sqrt(own), rel=1e-5)
 
 
 def test_a_permanent_term_is_genetic_only_in_clones(plots):
