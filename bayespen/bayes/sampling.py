@@ -70,8 +70,8 @@ def sample(
         the prior is the base measure. With ``tuning="hyperprior"`` the draws gain ``psi``.
     draws
         The draws kept from each chain. By default there are 1,000 (500 for a costly likelihood or
-        very many effects, 400 with autocorrelations, and 160 for a very costly likelihood), and
-        more while diagnostics fail.
+        very many effects, 160 for a very costly likelihood, and 200 or 400 with autocorrelations),
+        and more while diagnostics fail.
     tune
         The warm-up draws of each chain.
     chains
@@ -195,7 +195,9 @@ def _draw_joint(target: Target, settings: SamplerSettings) -> Chains:
     """Sample the matrices together with the parameters of relationships."""
     with one_thread():
         density = JointDensity.of(target.density, target.model.design)
-    attempts, settings = 3 if settings.draws is None else 1, settings.or_else(400, 100)
+    attempts = 3 if settings.draws is None else 1
+    # So many records make the posterior nearly normal, and its draws nearly independent.
+    settings = settings.or_else(*((200, 50) if density.engine.operations > _COSTLY else (400, 100)))
     if settings.progress:
         _announce(density, settings)
     return run_chains(density, settings, attempts, tolerated=0.02)

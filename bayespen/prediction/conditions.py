@@ -97,7 +97,8 @@ class Conditions(NamedTuple):
     coords
         The numbers of the chains and draws in their source. Empty for estimates.
     parameters
-        Those of the relationships at each draw, chain after chain, if they were drawn too.
+        Those of the relationships at each draw, chain after chain, or a fit's. Empty if the source
+        has none, so that the model's own values stand.
     """
 
     model: Model
@@ -149,8 +150,9 @@ class Conditions(NamedTuple):
             variables = spaced(variables, draws) if "draw" in variables.dims else variables
         coords = {dim: variables[dim].to_numpy() for dim in SAMPLE if dim in variables.dims}
         sound = getattr(source, "converged", getattr(source, "attrs", {}).get("converged", True))
-        drawn = [] if isinstance(source, Fit) else parameters_in(variables, design.parameters)
-        if drawn:
+        if isinstance(source, Fit):
+            drawn = [{name: own[0] for name, own in design.parameters.items()}]
+        elif drawn := parameters_in(variables, design.parameters):
             model = model._at({name: fmean(at[name] for at in drawn) for name in drawn[0]})
         # At E = 1, the rare draws whose heritability is near 1 would outweigh all the others.
         return cls(model, design.at_unit_variance(matrices), values, coords, bool(sound), drawn)
@@ -168,7 +170,7 @@ class Conditions(NamedTuple):
             return
         predictors = (
             (predictor_for(model._at(values)) for values in self.parameters)
-            if self.parameters
+            if self.parameters[1:]
             else repeat(predictor_for(model))
         )
         for at, predictor in zip(places, predictors, strict=False):
@@ -192,6 +194,12 @@ class Conditions(NamedTuple):
             notes.append(
                 "Breeding values and their errors include the genetic groups, of which one is set "
                 "to zero: only differences between individuals have a meaning."
+            )
+        if (own := model.design.parameters) and not self.parameters:
+            values = some(f"{name} = {each[0]:.3g}" for name, each in own.items())
+            notes.append(
+                f"The model's own {values} were taken as known. For a fit's estimates of them, "
+                "give that fit's model."
             )
         if not self.converged:
             notes.append("The covariances behind these values DID NOT CONVERGE.")

@@ -8,6 +8,7 @@ import xarray as xr
 from bayespen.arrays import Array, diagonal
 from bayespen.errors import InputError, unknown
 from bayespen.statistics.labels import Labels
+from bayespen.statistics.parameters import PARAMETERS
 from bayespen.statistics.variables import (
     BROAD,
     as_dataset,
@@ -15,6 +16,7 @@ from bayespen.statistics.variables import (
     matrices_of,
     sample_dims,
     terms_of,
+    those_in,
 )
 
 CENTRES = ("mean", "median", "mode")
@@ -111,4 +113,5 @@ def point_estimate(draws: xr.DataTree | xr.Dataset, kind: str = "mean") -> xr.Da
     labels = Labels.behind(variables)
     matrices = matrices_of(variables) * labels.units
     matrices = matrices.reshape(-1, *matrices.shape[-3:])
-    return labels.dataset(entropy_estimate(matrices))
+    means = {name: each.mean(dims) for name, each in those_in(variables, *PARAMETERS).items()}
+    return labels.dataset(entropy_estimate(matrices)).assign(means)

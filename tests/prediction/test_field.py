@@ -41,6 +41,7 @@ def test_the_variogram_is_that_of_all_pairs(data, prediction):
     np.testing.assert_allclose(found[["pairs", "sample"]], expected[expected["size"] >= least])
     curve = 0.5 + 2.0 * (1.0 - 0.6 ** table["rows_apart"] * 0.3 ** table["columns_apart"])
     np.testing.assert_allclose(table["fitted"], curve)
+    assert "spatial.range = 0.6, spatial.bed = 0.3 were taken as known" in str(prediction.notes)
 
 
 def test_the_maps_have_each_plot_in_its_place(data, prediction):
