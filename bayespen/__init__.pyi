@@ -22,6 +22,7 @@ from .io.matrices import read_relationship, write_relationship
 from .io.tables.pedigree import read_pedigree
 from .model import Model
 from .model.specification import Dominance, Legendre, Maternal, Spatial, Term
+from .pooling.pooled import pool
 from .prediction.accuracy import cross_validate
 from .prediction.breeding_values import predict
 from .prediction.draws import sample_effects
@@ -85,6 +86,7 @@ __all__ = [
     "penalties",
     "plot_relationship",
     "point_estimate",
+    "pool",
     "posterior_check",
     "predict",
     "profile",

@@ -26,6 +26,7 @@ ORDER = [
     "comparison",
     "study",
     "store",
+    "pooling",
     "extending",
     "cli",
     "__main__",

@@ -147,13 +147,14 @@ def unmixed(penalty: Penalty, rule: Rule | None) -> tuple[Penalty, Rule | None]:
 
 
 def penalize(
-    model: Model, problem: Problem, penalty: Penalty, rule: Rule | None
+    model: Model | None, problem: Problem, penalty: Penalty, rule: Rule | None
 ) -> tuple[Penalty, Optimum, tuple[str, ...]]:
     """Return the penalty with its hyperparameters and ψ, the estimate under it, and notes."""
     penalty, rule = unmixed(penalty, rule)
     if rule is not None and not isinstance(rule, Hyperprior):
         problem.components.require_genetic("Tuning")
-    check_eigenvalues(penalty, model)
+    if model is not None:
+        check_eigenvalues(penalty, model)
     penalty, peak = penalty.for_shape(problem.components), problem.unpenalized
     notes: tuple[str, ...] = ()
     if rule is None and not np.any(penalty.strengths):

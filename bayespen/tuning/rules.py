@@ -65,8 +65,8 @@ class Rule:
         """The name that results show."""
         raise NotImplementedError
 
-    def choose(self, model: Model, family: Penalized) -> Choice:
-        """Choose ψ for a model's family of penalized estimates."""
+    def choose(self, model: Model | None, family: Penalized) -> Choice:
+        """Choose ψ for a model's family of penalized estimates. Pooled ones have no model."""
         raise NotImplementedError
 
 
@@ -99,7 +99,7 @@ class LikelihoodRule(Rule):
         """The drop in log L that is allowed: half of χ² with one degree of freedom."""
         return 0.5 * NormalDist().inv_cdf(self.level / 2.0) ** 2
 
-    def choose(self, model: Model, family: Penalized) -> Choice:
+    def choose(self, model: Model | None, family: Penalized) -> Choice:
         """Choose ψ for a model's family of penalized estimates."""
         psis, optimum = within_limit(family, self.limit, self.largest)
         psi = float(psis[0])
@@ -114,7 +114,7 @@ class LikelihoodRule(Rule):
                 + " The data barely resist the penalty, so what it acts on is set by its target."
                 * (psi == self.largest),
             )
-        if (traits := len(model.traits)) >= _MANY and psi < 1.0:
+        if (traits := len(family.problem.traits)) >= _MANY and psi < 1.0:
             notes += (
                 f"{self.name} allows log L the same drop for {traits} traits as for two, which "
                 "leaves the estimate close to REML's. With so many traits, use auto.",
@@ -136,14 +136,14 @@ class Hyperprior(Rule):
         """The name that results show."""
         return "hyperprior"
 
-    def choose(self, model: Model, family: Penalized) -> Choice:
+    def choose(self, model: Model | None, family: Penalized) -> Choice:
         """Find the highest mode under the mixture, and the mean of ψ there.
 
         There can be several modes. Each is the penalized estimate at some ψ, so a walk over ψ
         passes them all.
         """
         # The sampler of traits that are not normal has another base measure, and so another Z.
-        canonical = family.penalty.confines or not model.design.responses
+        canonical = family.penalty.confines or model is None or not model.design.responses
         mixture = summed_out(family.penalty, family.problem.structure, canonical)
         walk = Walk(family, True)
         psis = np.geomspace(mixture.grid[0], mixture.grid[-1], 2 + len(mixture.grid) // 7)
@@ -233,7 +233,9 @@ class _Scored(Rule):
         """Return the families to fit, and the score of their estimates."""
         raise NotImplementedError
 
-    def choose(self, model: Model, family: Penalized) -> Choice:
+    def choose(self, model: Model | None, family: Penalized) -> Choice:
+        if model is None:
+            raise InputError(f"The rule {self.name} needs records. Use L5%, or give psi.")
         if self.separate and not family.penalty.has_residual_part:
             raise InputError(f"The penalty {family.penalty.name} has no residual part to tune.")
         families, score = self._families_and_score(model, family)

@@ -1,0 +1,1 @@
+"""Pooling the estimates of several analyses of overlapping traits."""
