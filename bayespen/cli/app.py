@@ -17,6 +17,7 @@ from typer import Option
 import bayespen
 import bayespen as bp
 from bayespen.cli.compare_groups import compare_groups
+from bayespen.cli.index import IndexOptions
 from bayespen.cli.means import MeansOptions, TrialOptions
 from bayespen.cli.messages import say, working
 from bayespen.cli.model_options import (
@@ -41,6 +42,7 @@ from bayespen.cli.options import (
     WorkerOptions,
 )
 from bayespen.cli.output import check_folder, deliver, deliver_so_far, write_prediction
+from bayespen.cli.pool import pool
 from bayespen.cli.values import expand_groups, numbers, option, split_names
 from bayespen.errors import InputError, unknown
 
@@ -271,14 +273,16 @@ class CovarianceOptions:
     covariances: Annotated[Path, option("FILE", "A saved fit, such as reml.nc, or its JSON.")]
 
 
-def predict(inputs: ModelOptions, source: CovarianceOptions, run: RunOptions) -> None:
+def predict(
+    inputs: ModelOptions, source: CovarianceOptions, merit: IndexOptions, run: RunOptions
+) -> None:
     """Predict breeding values at given covariances, with no fitting."""
     check_folder(run)
     with working():
         from bayespen.io.export import json_text
         from bayespen.store.files import read_covariances
 
-        given = read_covariances(source.covariances)
+        given, request = read_covariances(source.covariances), merit.request(inputs.id)
         if given.span and inputs.regression:
             if inputs.range and tuple(numbers("--range", inputs.range)) != given.span:
                 raise InputError(
@@ -299,14 +303,17 @@ def predict(inputs: ModelOptions, source: CovarianceOptions, run: RunOptions) ->
         else:
             result = bp.predict(given.posterior, model)
         result = replace(result, notes=(*given.notes, *result.notes))
+        ranked = [result.index(**request)] if request else []
     try:
         if run.json:
-            print(json_text({**result.to_dict(), "model": model.to_dict()}), flush=True)
+            index = {"index": ranked[0].to_dict()} if ranked else {}
+            print(json_text({**result.to_dict(), **index, "model": model.to_dict()}), flush=True)
         else:
-            print(model, result, sep="\n\n", flush=True)
+            print(model, result, *ranked, sep="\n\n", flush=True)
     finally:
         if run.out is not None:
-            write_prediction(run.out, result, "given")
+            for each in (result, *ranked):
+                write_prediction(run.out, each, "given")
             say(f"Wrote the effects and fitted values to {run.out}.")
         elif not run.json:
             say("Give --out FOLDER or --json for all the breeding values.")
@@ -532,6 +539,7 @@ for _command in (
     null_test,
     compare_groups,
     predict,
+    pool,
     kinship,
     study,
 ):

@@ -42,11 +42,17 @@ class FixedEffects:
 
     def covariances(self, solution: Solution, weights: Array, trait: int) -> tuple[Array, Array]:
         """Return the error covariances of a weighted sum of a trait's b: with each b, and z."""
-        basis, scale = self.centred.basis, self._scale(solution)[trait]
+        rows = np.outer(weights, np.arange(self.traits) == trait)
+        fixed, solved = self.error_covariances(solution, rows)
+        return fixed[:, trait], solved
+
+    def error_covariances(self, solution: Solution, weights: Array) -> tuple[Array, Array]:
+        """Do as `covariances` for a sum over all traits: b and its weights are columns × traits."""
+        basis, scale = self.centred.basis, self._scale(solution)
         contrast = np.zeros(solution.effects.shape)
-        self._of_columns(contrast)[:, trait] = basis.T @ weights * scale
+        self._of_columns(contrast)[:] = basis.T @ weights * scale
         solved = solution.factorization.solve(contrast)
-        return basis @ self._of_columns(solved)[:, trait] * scale, solved
+        return basis @ self._of_columns(solved) * scale, solved
 
     def add_functions(
         self, solution: Solution, weights: sparse.csr_array, trait: int, rights: Array

@@ -67,6 +67,13 @@ class Predictor(ABC):
     def variances(self, solution: Any) -> Effects:
         """Return the error variances. That may use up the solution."""
 
+    @abstractmethod
+    def index_variances(self, solution: Any, weights: Array) -> Array:
+        """Return the error variances of a weighted sum of each level's genetic effects.
+
+        The first row is without its genetic groups, the second with. That may use up the solution.
+        """
+
     def with_groups(self, fixed: Array, terms: tuple[Array, ...]) -> Effects:
         """Complete the effects: a breeding value is its groups' mean plus its own deviation."""
         if not self.genetic:

@@ -1,6 +1,6 @@
 """Breeding values, other effects, fitted values and residuals, from a fit or from draws."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from bayespen.model import Model
 from bayespen.prediction.blup import Effects, own_variances
 from bayespen.prediction.conditions import Conditions, Point
 from bayespen.prediction.field import sites_of, spatial_slot
+from bayespen.prediction.index import SelectionIndex, selection_index
 from bayespen.statistics.tables import jsonable
 from bayespen.statistics.variables import TRAIT, Source
 from bayespen.statistics.variogram import Site
@@ -84,6 +85,35 @@ class Prediction(Printable):
         with np.errstate(all="ignore"):
             explained = 1.0 - self._variances.terms[0] / prior
         return self._genetic(np.clip(np.nan_to_num(explained, neginf=0.0), 0.0, 1.0))
+
+    def index(
+        self,
+        weights: Mapping[str, float] | pd.Series,
+        *,
+        selected: float | None = None,
+        candidates: Iterable[Any] | None = None,
+    ) -> SelectionIndex:
+        """Rank candidates on a weighted sum of their breeding values.
+
+        Its errors include the covariances between traits, so the equations are solved again.
+
+        Parameters
+        ----------
+        weights
+            The economic value of a unit of each trait, named as in `breeding_values`. A trait
+            that is left out has the weight 0.
+        selected
+            A share below 1, or a whole number of candidates. The result then has the expected
+            response in each trait.
+        candidates
+            Their IDs. The default is everyone who has a breeding value.
+
+        Returns
+        -------
+        SelectionIndex
+        """
+        known = self._given, self._values, self.breeding_values, self.notes
+        return selection_index(*known, weights, selected, candidates)
 
     @property
     def fixed_effects(self) -> pd.DataFrame:
@@ -319,4 +349,4 @@ def predict(
     if len(getattr(model.relationship, "groups", ())):
         notes.append("Reliabilities are those of each one's deviation from its groups' mean.")
     values, variances, y = _average(given.points())
-    return Prediction(model, tuple(notes), values, variances, given._replace(latent=None), y)
+    return Prediction(model, tuple(notes), values, variances, given, y)

@@ -353,18 +353,19 @@ class CanonicalPredictor(Predictor):
         fixed[:, -1, layout.common] = -(self._common[1] @ columns).T
         own = np.flatnonzero(layout.columns >= len(self.x))
         fixed[own, -1, layout.columns[own] - len(self.x)] = 1.0
-        return mixing.reshape(self.traits, len(weights), -1), random, fixed
+        return mixing.reshape(len(at.axes), len(weights), -1), random, fixed
 
     def _added(self, at: Canonical, mixing: Array, rates: Array) -> Array:
         """Return levels or columns × traits of h'C⁻¹h, for the factors of h from `_rates`."""
-        (extra, nodes, count), added = rates.shape, np.empty((rates.shape[2], self.traits))
+        (extra, nodes, count), traits = rates.shape, len(mixing)
+        added = np.empty((count, traits))
         # With few gappy traits, it is cheaper to whiten the nodes than all that they mix to.
-        early = nodes * (extra + self.traits * len(self.parts)) < self.traits * extra
-        for piece in _pieces(count, 4_000_000 // (extra * max(self.traits, mixing[0].size))):
+        early = nodes * (extra + traits * len(self.parts)) < traits * extra
+        for piece in _pieces(count, 4_000_000 // (extra * max(traits, mixing[0].size))):
             some = rates[:, :, piece]
             if early:
                 each = [np.tensordot(at.whiten[:, part], some[part], 1) for part in self.parts]
-                whitened = mixing.reshape(self.traits, -1) @ np.stack(each, axis=2).reshape(
+                whitened = mixing.reshape(traits, -1) @ np.stack(each, axis=2).reshape(
                     extra, mixing[0].size, -1
                 )
             else:
@@ -373,9 +374,26 @@ class CanonicalPredictor(Predictor):
             added[piece] = np.einsum("jti,jti->it", whitened, whitened)
         return added
 
+    def _of_levels(self, at: Canonical, rates: tuple[Array, Array, Array] | None) -> Array:
+        """Return levels × rows of ``at.axes`` of error variances: without groups, and with."""
+        own, genetic = self._complete(at)
+        if rates is not None:
+            mixing, random, fixed = rates
+            own += (added := self._added(at, mixing, random))
+            if self.grouped:
+                random += fixed @ (self.shares @ self.centred.basis[self.groups]).toarray().T
+                added = self._added(at, mixing, random)
+            genetic += added
+        return np.maximum([own, genetic], 0.0)[:, self.genotypes[0]]
+
+    def index_variances(self, solution: Canonical, weights: Array) -> Array:
+        """Return the error variances of a weighted sum, which is a trait with the axis a'A."""
+        at = solution._replace(axes=weights[None] @ solution.axes)
+        return self._of_levels(at, self._rates(at) if self.parts else None)[:, :, 0]
+
     def variances(self, solution: Canonical) -> Effects:
         """Return the error variances."""
-        at, common, (own, genetic) = solution, self.layout.common, self._complete(solution)
+        at, common = solution, self.layout.common
         rates = self._rates(at) if self.parts else None
         covariances = np.tensordot(at.axes**2, at.roots @ transpose(at.roots), 1)
 
@@ -384,13 +402,7 @@ class CanonicalPredictor(Predictor):
             found = diagonal(rows[:, common] @ covariances @ rows[:, common].T).T.copy()
             return found if rates is None else found + self._added(at, rates[0], rates[2] @ rows.T)
 
-        if rates is not None:
-            mixing, random, fixed = rates
-            own += (added := self._added(at, mixing, random))
-            if self.grouped:
-                random += fixed @ (self.shares @ self.centred.basis[self.groups]).toarray().T
-                added = self._added(at, mixing, random)
-            genetic += added
-        levels = self.genotypes[0]
-        parts = self._by_trait(of_fixed), genetic[levels] if self.genetic else np.empty((0, 0))
-        return Effects.of([np.maximum(part, 0.0) for part in (*parts, own[levels])])
+        fixed, (own, genetic) = self._by_trait(of_fixed), self._of_levels(at, rates)
+        return Effects(
+            np.maximum(fixed, 0.0), genetic if self.genetic else np.empty((0, 0)), (own,)
+        )

@@ -131,14 +131,24 @@ class EquationPredictor(FixedEffects, Predictor):
         """Return the error covariances of one fixed effect with all others, and with z."""
         return self.covariances(solution, np.eye(1, len(self.design.active), column)[0], trait)
 
-    def _of_groups(self, solution: Solution) -> Array:
-        """Return levels × traits: what genetic groups add to the error variances."""
-        added, shares = np.zeros((self.shares.shape[0], self.traits)), self.shares
-        for k, trait in np.argwhere(self.design.active[self.groups]):
-            fixed, solved = self._covariances(solution, self.groups[k], trait)
-            own = 2.0 * self.layouts[0].values(solved) @ solution.roots[0, 0, trait]
-            added[:, trait] += shares[:, [k]].toarray()[:, 0] * (own + shares @ fixed[self.groups])
+    def _of_groups(self, solution: Solution, weights: Array) -> Array:
+        """Return what genetic groups add to each level's error variance of a weighted sum."""
+        added, shares, own = np.zeros(self.shares.shape[0]), self.shares, weights[: self.traits]
+        for k, column in enumerate(self.groups):
+            rows = np.zeros(self.design.active.shape)
+            rows[column] = own * self.design.active[column]
+            fixed, solved = self.error_covariances(solution, rows)
+            across = 2.0 * self.layouts[0].values(solved) @ (weights @ self._root(solution, 0))
+            added += shares[:, [k]].toarray()[:, 0] * (across + shares @ fixed[self.groups] @ own)
         return added[self.genotypes[0]]
+
+    def index_variances(self, solution: Solution, weights: Array) -> Array:
+        """Return the error variances of a weighted sum, without groups and with."""
+        layout, root = self.layouts[0], weights @ self._root(solution, 0)
+        added, prepared = self._of_groups(solution, weights), layout.prepare(solution)
+        errors = layout.errors(solution.factorization.inverse()[self.engine.own], prepared)
+        own = (errors @ root @ root)[self.genotypes[0]]
+        return np.maximum([own, own + added], 0.0)
 
     def variances(self, solution: Solution) -> Effects:
         """Return the error variances. That uses up the solution."""
@@ -149,7 +159,8 @@ class EquationPredictor(FixedEffects, Predictor):
             for column in np.flatnonzero(np.diff(basis.indptr) > 1).tolist()
             for trait in range(self.traits)
         }
-        added = self._of_groups(solution) if self.genetic else None
+        each = np.eye(self.traits, len(self._root(solution, 0))) if self.genetic else np.eye(0)
+        added = [self._of_groups(solution, weights) for weights in each]
         prepared = [layout.prepare(solution) for layout in self.layouts]
         blocks = solution.factorization.inverse()[self.engine.own]
         scales = np.outer(basis.diagonal(), self._scale(solution))
@@ -161,7 +172,7 @@ class EquationPredictor(FixedEffects, Predictor):
             root, errors = self._root(solution, k), layout.errors(blocks, prepared[k])
             terms.append(((root @ errors) * root).sum(axis=-1)[self.genotypes[k]])
         genetic = np.empty((0, 0))
-        if added is not None:
+        if self.genetic:
             genetic = terms[0].copy()
-            genetic[:, : self.traits] += added
+            genetic[:, : self.traits] += np.transpose(added)
         return Effects.of([np.maximum(part, 0.0) for part in (fixed, genetic, *terms)])
