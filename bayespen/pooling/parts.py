@@ -50,10 +50,10 @@ class Part(NamedTuple):
 def _matrix(name: str, term: str, given: Any, traits: Sequence[str]) -> Array:
     """Return a symmetric matrix. One of its triangles may be empty."""
     frame = given.rename(index=str, columns=str)
-    if not sorted(frame.index) == sorted(frame.columns) == sorted(set(traits)):
+    if not sorted(frame.index) == sorted(frame.columns) == sorted(traits):
         raise InputError(
             f"In part {name}, the rows and the columns of the {term} matrix must be "
-            f"{some(traits)}, each once. Regressions cannot be pooled."
+            f"{some(traits)}. Regressions cannot be pooled."
         )
     try:
         matrix = frame.loc[list(traits), list(traits)].to_numpy(float)
@@ -86,6 +86,10 @@ def _of_matrices(name: str, named: Mapping[str, Any]) -> Part:
             f"has: {some(named)}."
         )
     traits = tuple(map(str, named["genetic"].columns))
+    if not 0 < len(traits) == len(set(traits)):
+        raise InputError(
+            f"Part {name} must name each trait once. It has: {some(traits) or 'none'}."
+        )
     found = {str(term): _matrix(name, term, given, traits) for term, given in named.items()}
     if (total := found.pop("phenotypic", None)) is not None:
         found["residual"] = total - sum(found.values())
@@ -113,7 +117,7 @@ def _of_json(name: str, content: Any) -> Part:
             term: pd.DataFrame(rows, traits, traits, float)
             for term, rows in content["covariances"].items()
         }
-        share = float(content["heritability"][0]) if "converged" in content else None
+        share = float(content["heritability"][0]) if "ranks" in content else None
     except InputError:
         raise
     except (ValueError, TypeError, AttributeError, LookupError):

@@ -227,7 +227,8 @@ def _from_json(path: Path) -> tuple[Given, bool]:
         names = content.get("traits"), content.get("coefficients")
         matrices = {k: _labelled(v, *names) for k, v in content.get("covariances", content).items()}
         latent = content.get("approximate") or "observed_heritability" in content
-        known = latent if "converged" in content else None
+        # Pooled estimates do not know the scale of their parts.
+        known = latent if "converged" in content and "parts" not in content else None
         given = Given(matrices, _ends(content.get("positions")), notes, latent=known)
         return given, content.get("converged") is not False
     except InputError:
