@@ -192,7 +192,8 @@ def entries_of(results: dict[str, Any], copy: bool = True) -> tuple[Entry, ...]:
             entries.append(FitEntry(name, source, order))
         else:
             kind = DrawsEntry if sample_dims(variables) else Entry
-            entries.append(kind(name, source.copy(deep=copy), order))
+            held = source if isinstance(source, xr.DataTree) else variables
+            entries.append(kind(name, held.copy(deep=copy), order))
     return tuple(entries)
 
 

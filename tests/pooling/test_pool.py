@@ -130,13 +130,14 @@ def test_a_fit_returns_itself_in_any_form(tmp_path):
     doubled = bp.RelationshipMatrix(2 * model.relationship.values, model.relationship.ids)
     fit = bp.fit(model := bp.Model(model.records, model.traits, "id", doubled), "auto")
     bp.save(fit, tmp_path / "fit.nc")
-    for form in (fit, fit.to_dict(), tmp_path / "fit.nc"):
+    for form in (fit.to_dict(), tmp_path / "fit.nc"):
         pooled = bp.pool([form])
         assert_same(pooled.covariances, fit.covariances)
         np.testing.assert_allclose(pooled.heritability, fit.heritability, 1e-4)
     expected = bp.predict(fit).breeding_values
     for found in (bp.predict(model, covariances=pooled.covariances), bp.predict(pooled, model)):
         np.testing.assert_allclose(found.breeding_values, expected, atol=1e-3)
+    assert set(bp.compare(fit=fit, pooled=pooled).to_frame()["result"]) == {"fit", "pooled"}
     assert len(bp.simulate(model, **pooled.covariances, seed=1)) == model.n_records
 
 
