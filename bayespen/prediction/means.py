@@ -326,7 +326,7 @@ def _notes(given: Conditions, levels: Levels, averages: Averages, draws: int) ->
         names = some(model.terms[k] for k in levels.terms)
         notes.append(f"The means include the predicted (shrunken) effects of: {names}.")
     notes += averages.notes
-    acts = model.design.components.present[levels.terms, : len(model.traits)].any(axis=0)
+    acts = model.design.components.present[levels.terms, : len(model.traits)].sum(axis=0)
     fixed = [set(levels.columns) & set(model._settings.fixed_of(t)) for t in model.traits]
     if flat := [t for t, *own in zip(model.traits, acts, fixed, strict=True) if not any(own)]:
         notes.append(f"The model gives {levels.name} no effect on {some(flat)}.")

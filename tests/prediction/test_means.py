@@ -11,6 +11,7 @@ from scipy import stats
 
 import bayespen as bp
 from bayespen.statistics.labels import Labels
+from tests.samples import random_pedigree
 from tests.textbook import Textbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespen.BayespenWarning")
@@ -198,6 +199,25 @@ def test_the_denominator_allows_for_estimated_autocorrelations():
     expected = 2.0 * own**2 / (slopes @ covariance @ slopes)
     assert bp.wald(fit).to_frame()["denominator_df"][0] == pytest.approx(expected, rel=1e-3)
     assert bp.means(fit, "half").sed["mean"]["y"] == pytest.approx(np.sqrt(own), rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["maternal", "two matrices"])
+def test_the_genetic_terms_means_differ_as_breeding_values_do(kind):
+    rng = np.random.default_rng(6)
+    pedigree = random_pedigree(rng, 80)
+    data = bp.simulate(pedigree, np.eye(1), np.eye(1), seed=1).set_axis(["id", "y"], axis=1)
+    data = data.assign(dam=pedigree.ids[pedigree.dam], sex=["f", "m"] * 40)[pedigree.dam >= 0]
+    root = rng.normal(size=(80, 10))
+    further = bp.Term(
+        "markers", "id", relationship=pd.DataFrame(root @ root.T, *[pedigree.ids] * 2)
+    )
+    random = bp.Maternal("dam") if kind == "maternal" else further
+    fit = bp.fit(bp.Model(data, "y", "id", pedigree, "sex", random))
+    effects, found = bp.predict(fit), bp.means(fit, "genetic").estimates["y"]
+    level = effects.fixed_effects["estimate"] @ [1.0, 0.5]
+    assert_allclose(found, level + effects.breeding_values["y"][found.index])
+    own = effects.random_effects.set_index("level")["estimate"].reindex(found.index, fill_value=0.0)
+    assert_allclose(bp.means(fit, "id").estimates["y"], found + own.astype(float))
 
 
 def test_a_permanent_term_is_genetic_only_in_clones(plots):
