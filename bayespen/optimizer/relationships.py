@@ -249,8 +249,8 @@ class _Expansion(NamedTuple):
         found = self.best_matrices(costs, self.score[:-count] - across.T @ alone, rest)
         return found, alone - rates @ pack(found.matrices - self.matrices)[0]
 
-    def peak(self, costs: Sequence[Cost]) -> _Peak:
-        """Return this point as the maximum."""
+    def peak(self, costs: Sequence[Cost], converged: bool = True) -> _Peak:
+        """Return this point as the end of the search."""
         count = len(self.logits)
         score, elements = self.score[:-count], self.information[:-count, :-count]
         across = self.information[-count:, :-count]
@@ -258,7 +258,7 @@ class _Expansion(NamedTuple):
         still, *moved = (self.best_matrices(costs, own, elements).matrices for own in scores)
         rates = np.array([pack(each - still)[0] for each in moved]).T / _STEP
         information = symmetrize(self.information[-count:, -count:] + across @ rates)
-        optimum = Optimum(self.matrices, np.array([self.value]), np.ones(1, bool), np.zeros(1, int))
+        optimum = Optimum(self.matrices, *(np.array([each]) for each in (self.value, converged, 0)))
         point = _Point(self.logits, self.height, self.problem, optimum)
         return _Peak(point, information, rates, np.diag(information) < _FLAT)
 
@@ -270,7 +270,7 @@ def _by_information(profile: _Profile, logits: Array, matrices: Array) -> _Peak:
     noise = 1e-8 + 1e-12 * abs(point.value) + cast(PointwiseEngine, point.problem.engine).noise
     history: list[tuple[Array, Array]] = []
     damping = 1.0
-    for _ in range(min(_MOST_STEPS, profile.problem.most)):
+    for steps in range(1, _MOST_STEPS + 1):
         report_iteration(point.value)
         information = bfgs(point.information[None], history)[0]
         found, change = point.step(profile.costs, damping * information)
@@ -280,6 +280,8 @@ def _by_information(profile: _Profile, logits: Array, matrices: Array) -> _Peak:
             if not (peak := point.peak(profile.costs)).flat.any():
                 return peak
             break
+        if steps == profile.problem.most:
+            return point.peak(profile.costs, converged=False)
         trial = None
         if np.abs(change).max() < _LONGEST:
             trial = _Expansion.at(profile, point.logits + change, found.matrices)

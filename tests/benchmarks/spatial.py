@@ -29,7 +29,7 @@ def run():
         ours, plain = best_times(
             lambda: fit("spatial", bp.Spatial("row", "col")),
             lambda: fit("plain", ["row", "col"]),
-            repeats=3,
+            repeats=3 if varieties < 1000 else 1,
         )
         job = f"10,000 plots of {varieties:,} varieties, model and fit"
         yield Ratio(job, ours, "independent rows and columns", plain, 10)

@@ -136,6 +136,12 @@ def test_a_saved_fit_keeps_its_autocorrelations_and_refits(data, tmp_path):
         bp.null_test(fit, term="spatial", seed=1, workers=1)
 
 
+def test_a_search_that_is_cut_short_says_so(data):
+    with pytest.warns(bp.ConvergenceWarning, match="limit of 2"):
+        fit = bp.fit(bp.Model(data, "y", "variety", random=FIELD), max_iterations=2)
+    assert (fit.converged, fit.iterations) == (False, 2)
+
+
 def test_sites_as_traits_have_no_spatial_covariance(data):
     wide = data.assign(**{site: data["y"].where(data["site"] == site) for site in "ab"})
     fit = bp.fit(bp.Model(wide, ["a", "b"], "variety", random=FIELD))
