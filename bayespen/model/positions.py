@@ -18,7 +18,8 @@ _FURTHEST = 1e9
 
 def _numbers(column: pd.Series) -> Array:
     """Return positions that were read as labels or as a covariate; NaN for other text."""
-    return np.asarray(pd.to_numeric(column.astype(object), errors="coerce"), float)
+    codes, distinct = pd.factorize(column)
+    return np.append(pd.to_numeric(distinct.astype(object), errors="coerce"), np.nan)[codes]
 
 
 def _plots(records: pd.DataFrame, term: Further) -> tuple[Array, pd.DataFrame, pd.Index | None]:

@@ -287,13 +287,27 @@ def _exchange(q: int, layout: Layout, s: int, panels: Array, work: Array, gather
     x, square = flat(panels), flat(work)
     count = row_start[s + 1] - row_start[s]
     tall = count * q
-    targets = np.empty((count, 2), np.intp)
+    # For each column: where it starts in its panel, that panel's stride, and its place in ``link``.
+    columns, targets = np.empty(3 * count, np.intp), np.empty((count, 2), np.intp)
+    below = flat(places)
+    for j in range(count):
+        k = row_start[s] + j
+        t = owner[rows[k]]
+        columns[3 * j] = (base[t] * q + rows[k] - first[t]) * q
+        columns[3 * j + 1], columns[3 * j + 2] = (first[t + 1] - first[t]) * q, link[k]
     for i in range(count):
+        # With one trait a block is one number, and the loops over it would be most of the work.
+        if q == 1:
+            for j in range(i + 1):
+                there = columns[3 * j] + below[columns[3 * j + 2] + i] * columns[3 * j + 1]
+                if gather:
+                    square[i * tall + j] = x[there]
+                else:
+                    x[there] -= square[i * tall + j]
+            continue
         for j in range(i + 1):
-            k = row_start[s] + j
-            t = owner[rows[k]]
-            stride = (first[t + 1] - first[t]) * q
-            there = (base[t] * q + rows[k] - first[t] + places[link[k] + i] * stride) * q
+            stride = columns[3 * j + 1]
+            there = columns[3 * j] + below[columns[3 * j + 2] + i] * stride * q
             targets[j, 0], targets[j, 1] = there, stride
         for j in range(i + 1):
             if j + AHEAD <= i:
