@@ -188,6 +188,10 @@ def _model(model: Model) -> Iterator[str]:
         yield _relationships(model)
     if (regression := model._settings.regression) is not None:
         yield f"Regressions on {regression.column} were Legendre, of degree {regression.degree}."
+    if (spatial := model._settings.spatial) is not None:
+        row, column, *by = spatial.columns
+        within = "".join(f", within each {name}" for name in by)
+        yield f"The spatial term was AR1 × AR1 over {row} and {column}{within}."
     if (dams := model._settings.maternal) is not None:
         yield f"The genetic matrix held the direct effects and the maternal effects of {dams}."
     if len(getattr(model.relationship, "_copies", ())):
