@@ -265,8 +265,9 @@ class MixedModelEngine(PointwiseEngine):
             levels[k] = replace(levels[k], precision=precision, log_determinant=determinant)
         total = float(sum(part.log_determinant for part in levels))
         self.offset += len(self.block) * (total - self.equations.log_determinant)
-        changes = {"prior": prior, "levels": tuple(levels), "log_determinant": total}
-        self.equations = replace(self.equations, **changes)
+        self.equations = replace(
+            self.equations, prior=prior, levels=tuple(levels), log_determinant=total
+        )
 
     def _factorize(self, blocks: Array, scale: Array) -> Factorization:
         if self.ties is None:

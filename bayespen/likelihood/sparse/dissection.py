@@ -24,7 +24,9 @@ def _cut(grids: Sequence[Array], count: int) -> tuple[Array, Array, Array]:
 
     Returns that of each node, or −1; and for each supernode its parent and its first descendant.
     """
-    owner, parents, earliest = np.full(count, -1), [], []
+    owner = np.full(count, -1)
+    parents: list[int] = []
+    earliest: list[int] = []
 
     def close(nodes: Array, first: int, children: list[int]) -> int:
         owner[nodes] = own = len(parents)
