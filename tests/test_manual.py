@@ -26,6 +26,19 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def trials():
+    """Twenty varieties in two replicates at each of three sites."""
+    rng, plots = np.random.default_rng(1), np.arange(120)
+    variety = np.concatenate([rng.permutation(20) for _ in range(6)])
+    table = pd.DataFrame({"row": plots % 40 // 5, "col": plots % 5, "variety": variety})
+    table["yield"] = rng.normal(size=20)[variety] + np.sin(plots / 7) + rng.normal(0, 0.5, 120)
+    return table.assign(
+        variety="v" + table.variety.astype(str),
+        site=np.repeat(["a", "b", "c"], 40),
+        rep=np.tile(np.repeat(["I", "II"], 20), 3),
+    )
+
+
 @pytest.fixture
 def files(tmp_path, monkeypatch):
     """Simulated files under the names that the examples use; and short chains."""
@@ -45,6 +58,10 @@ def files(tmp_path, monkeypatch):
     )
     data["wl400"] = data["back"] + rng.normal(size=150)
     data.to_csv("traits.csv", index=False)
+    data.melt("animal", ["tarsus", "back"], "trait").to_csv("long.csv", index=False)
+    data.assign(weight=data["back"], site=["x", "y", "z"] * 50).to_csv("herds.csv", index=False)
+    trials().to_csv("trials.csv", index=False)
+    trials().query("site == 'a'").to_csv("trial.csv", index=False)
     np.savetxt("mice.cXX.txt", np.eye(3))
     Path("mice.fam").write_text("".join(f"f m{i} 0 0 1 -9\n" for i in range(3)))
     checked = SamplerSettings.checked

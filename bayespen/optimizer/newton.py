@@ -353,7 +353,7 @@ def _in_box(box: Box, point: Array, score: Array, hessian: Array) -> tuple[Array
             break
         damping = max(10.0 * small, 0.1) if large == np.inf else np.sqrt(small * large)
     # A rise that rests on upward curvature is not promised, as a shorter step would not keep it.
-    return step, float(step @ score - 0.5 * max(step @ hessian @ step, 0.0))
+    return step, float(step @ score - 0.5 * max(float(step @ hessian @ step), 0.0))
 
 
 def propose(space: Space | Box, matrices: Array, gradient: Array, hessian: Array) -> Step:

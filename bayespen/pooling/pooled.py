@@ -277,7 +277,7 @@ def pool(
     """Combine estimates for overlapping traits into one positive definite set of matrices.
 
     Each part becomes the mean squares of a balanced half-sib design, and the sum of their
-    likelihoods is maximized, with any penalty (Meyer 2013). All terms are pooled together, so
+    likelihoods is maximized, with any penalty, as in WOMBAT. All terms are pooled together, so
     what one matrix must give up goes to the others, and P changes little.
 
     Parameters

@@ -1,4 +1,4 @@
-"""The likelihood of estimates that are treated as data, after Meyer (2013).
+"""The likelihood of estimates that are treated as data, as WOMBAT pools them.
 
 A part of weight N stands for N records in a balanced design. They form paternal half-sib families
 of n, and each further term has levels of n records, crossed with all others. With K random terms,
