@@ -65,7 +65,9 @@ def test_the_same_model_in_another_order_is_taken(results):
 def test_a_level_with_one_record_adds_nothing_to_a_score(results):
     records = results[0].records.assign(sex=lambda table: ["x", *table["sex"][1:]])
     lone, without = rebuilt(results[0], records), rebuilt(results[0], records[1:])
-    trees = {name: quietly(bp.sample, lone, name, **SHORT) for name in ("auto", "lkj")}
+    # Pareto k is itself an estimate, which few draws leave noisy.
+    longer = SHORT | {"draws": 1000}
+    trees = {name: quietly(bp.sample, lone, name, **longer) for name in ("auto", "lkj")}
     with pytest.warns(bp.BayespenWarning, match=f"not scored.*{records['id'].iloc[0]}"):
         score = bp.loo(trees["auto"], lone)
     expected = bp.loo(quietly(bp.sample, without, "auto", **SHORT), without)
