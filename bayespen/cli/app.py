@@ -298,6 +298,13 @@ def predict(
                 f"{'latent' if given.latent else 'observed'} scale, and the model is not. Give "
                 "--response as it was for them."
             )
+        if own := model.design.parameters:
+            if absent := [name for name in own if name not in given.parameters]:
+                raise InputError(
+                    f"{source.covariances} has no estimate of {', '.join(absent)}. Give a saved "
+                    "fit or posterior of the same spatial model, or the fit's JSON."
+                )
+            model = model._at({name: given.parameters[name] for name in own})
         if given.posterior is None:
             result = bp.predict(model, covariances=given.matrices)
         else:

@@ -36,6 +36,8 @@ class Part(NamedTuple):
         G comes first and E last. A covariance that was not estimated is NaN.
     units
         For each term, what takes its matrix to the covariance that it gives a typical record.
+    links
+        The scale of each trait, where the part is a fit.
     """
 
     name: str
@@ -45,6 +47,7 @@ class Part(NamedTuple):
     units: Array
     weight: Any = None
     converged: bool = True
+    links: Mapping[str, str] = {}
 
 
 def _matrix(name: str, term: str, given: Any, traits: Sequence[str]) -> Array:
@@ -104,7 +107,14 @@ def _of_fit(name: str, fit: Fit) -> Part:
     part = _of_matrices(name, fit.covariances)
     units = dict(zip(fit.model.terms, fit.model.design.units.ravel(), strict=True))
     own = np.array([units[term] for term in part.terms])
-    return part._replace(units=own, weight=fit.model.n_records, converged=fit.converged)
+    scales = {
+        trait: "its own scale" if family.observed == "exactly" else family.link
+        for trait, family in zip(fit.traits, fit.model.design.families, strict=True)
+        if family.kind != "censored"
+    }
+    return part._replace(
+        units=own, weight=fit.model.n_records, converged=fit.converged, links=scales
+    )
 
 
 def _of_json(name: str, content: Any) -> Part:
@@ -220,6 +230,23 @@ def _weighted(parts: list[Part], weights: Any) -> tuple[list[Part], list[str]]:
     return weighted, [note] * bool(lacking)
 
 
+def _on_links(parts: list[Part]) -> list[str]:
+    """Refuse a trait that fits have on different scales, and name those that are latent."""
+    links: dict[str, tuple[str, str]] = {}
+    for part in parts:
+        for trait, link in part.links.items():
+            if (first := links.setdefault(trait, (link, part.name)))[0] != link:
+                raise InputError(
+                    f"Trait {trait!r} has {link} in part {part.name}, but {first[0]} in part "
+                    f"{first[1]}. Fit all parts with the same response and link."
+                )
+    latent = [trait for trait, (link, _) in links.items() if link != "its own scale"]
+    return [
+        f"The latent values of {some(latent)} are pooled as normal traits, so a residual variance "
+        "that the parts hold can move. Read their heritabilities and correlations."
+    ] * bool(latent)
+
+
 def read_parts(given: Any, weights: Any) -> tuple[list[Part], list[str]]:
     """Return the parts, each with a weight and with the terms in one order; and notes."""
     if not (parts := list(_each(given))):
@@ -240,6 +267,7 @@ def read_parts(given: Any, weights: Any) -> tuple[list[Part], list[str]]:
             terms=terms, matrices=part.matrices[order], units=part.units[order]
         )
     parts, notes = _weighted(parts, weights)
+    notes += _on_links(parts)
     if stopped := [part.name for part in parts if not part.converged]:
         notes.append(f"The estimates of these parts DID NOT CONVERGE: {some(stopped)}.")
     return parts, notes

@@ -198,8 +198,8 @@ class Conditions(NamedTuple):
         if (own := model.design.parameters) and not self.parameters:
             values = some(f"{name} = {each[0]:.3g}" for name, each in own.items())
             notes.append(
-                f"The model's own {values} were taken as known. For a fit's estimates of them, "
-                "give that fit's model."
+                f"The model's own {values} were taken as known. They are estimates only if they "
+                "come from a fit: its model, or its file."
             )
         if not self.converged:
             notes.append("The covariances behind these values DID NOT CONVERGE.")

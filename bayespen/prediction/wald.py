@@ -223,7 +223,8 @@ def _distribution(df: Array, statistic: Array, variances: Array, traits: Array) 
     denominator = least * (each - traits - 1.0) + 2.0
     known = np.isfinite(denominator)
     ratio = statistic / df * np.where(known, denominator / (least * each), 1.0)
-    ratio[known & (denominator <= 0.0)] = np.nan
+    # With 2 or fewer, the trace has no mean, and the approximation would hide any effect.
+    ratio[known & (denominator <= 2.0 * (traits > 1))] = np.nan
     return {
         "f": ratio,
         "denominator_df": np.where(known, np.maximum(denominator, 0.0), np.nan),

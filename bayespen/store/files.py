@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -191,7 +192,8 @@ class Given(NamedTuple):
     """Matrices by name, the range of any regression behind them, and what to know of them.
 
     A ``posterior`` of traits that are not normal is kept whole, for the sake of its latent values.
-    ``latent`` tells whether the model had such traits, if that is known.
+    ``latent`` tells whether the model had such traits, if that is known. ``parameters`` are those
+    of its relationships, such as autocorrelations.
     """
 
     matrices: dict[str, Any]
@@ -199,6 +201,7 @@ class Given(NamedTuple):
     notes: list[str]
     posterior: xr.DataTree | None = None
     latent: bool | None = None
+    parameters: Mapping[str, float] = {}
 
 
 def _ends(positions: Any) -> tuple[float, float] | None:
@@ -230,6 +233,8 @@ def _from_json(path: Path) -> tuple[Given, bool]:
         # Pooled estimates do not know the scale of their parts.
         known = latent if "converged" in content and "parts" not in content else None
         given = Given(matrices, _ends(content.get("positions")), notes, latent=known)
+        found = content.get("correlation_parameters", {}) if "ranks" in content else {}
+        given = given._replace(parameters={k: float(v["estimate"]) for k, v in found.items()})
         return given, content.get("converged") is not False
     except InputError:
         raise
@@ -264,6 +269,11 @@ def read_covariances(path: Path) -> Given:
         span = _ends(variables["position"] if "position" in variables.dims else None)
         fitted = isinstance(result, Fit) and bool(result.model.design.responses)
         given = Given(matrices, span, notes, latent=fitted or "observed_heritability" in variables)
+        if isinstance(result, Fit):
+            given = given._replace(parameters=result.correlation_parameters["estimate"].to_dict())
+        elif "autocorrelations" in variables:
+            means = variables["autocorrelations"].to_series().add_prefix("spatial.")
+            given = given._replace(parameters=means.to_dict())
         converged = (
             result.converged if isinstance(result, Fit) else result.attrs.get("converged", True)
         )

@@ -189,3 +189,15 @@ def test_bad_input_is_named(parts, options, message):
 def test_parts_in_other_units_get_a_warning():
     with pytest.warns(bp.BayespenWarning, match="of '.' is 2 in part 1 and 200 in part 2"):
         bp.pool([ONE, {term: 100 * matrix for term, matrix in ONE.items()}])
+
+
+def test_parts_must_give_a_trait_one_link():
+    data = bp.simulate_half_sibs([[0.4]], [[0.6]], 60, seed=1).assign(t1=lambda d: d.t1 > 0)
+    options = {"family": "half-sib", "response": {"t1": "binary"}}
+    probit, logit = (
+        bp.fit(bp.Model(data, "t1", "sire", link={"t1": link}, **options))
+        for link in ("probit", "logit")
+    )
+    with pytest.raises(bp.InputError, match="same response and link"):
+        bp.pool([probit, logit])
+    assert any("pooled as normal" in note for note in bp.pool([probit, probit]).notes)

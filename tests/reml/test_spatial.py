@@ -206,3 +206,18 @@ def test_wheat_trials_match_asreml(run, reference, name, options, value, varianc
         assert ours == pytest.approx(pair, rel=1e-3)
     for column, pair in {"row": by_row, "col": by_col}.items():
         assert tuple(found["autocorrelations"][column].values()) == pytest.approx(pair, abs=1e-3)
+
+
+def test_the_command_predicts_at_the_autocorrelations_of_the_file(data, run, tmp_path):
+    data.to_csv(tmp_path / "d.csv", index=False)
+    words = [tmp_path / "d.csv", "--traits", "y", "--id", "variety", "--spatial", "row,col,site"]
+    fit = bp.fit(bp.Model(data, "y", "variety", random=FIELD))
+    bp.save(fit, tmp_path / "fit.nc")
+    (tmp_path / "fit.json").write_text(json.dumps(fit.to_dict()))
+    for name in ("fit.nc", "fit.json"):
+        found = json.loads(run("predict", *words, "--covariances", tmp_path / name, "--json")[1])
+        expected = bp.predict(fit).to_dict()["breeding_values"]
+        assert np.ravel(found["breeding_values"]) == pytest.approx(np.ravel(expected), abs=1e-6)
+    (tmp_path / "bare.json").write_text('{"genetic": 1, "spatial": 1, "residual": 1}')
+    status, _, said = run("predict", *words, "--covariances", tmp_path / "bare.json")
+    assert status == 2 and "no estimate of spatial.row" in said
