@@ -324,14 +324,18 @@ def check_against(draws, values, log):
 
 X, SDS = np.linspace(-6, 6, 241), np.arange(0.025, 4.0, 0.05)
 HALF_T = LKJ(nu=4.0, scale=0.5)
+LONG = {"draws": 5000, "seed": 1, "progress": False}
 
 
 @pytest.mark.parametrize("kind", ["logit", "exposure"])
 def test_a_trait_without_a_residual_matches_quadrature(kind):
     """Under auto's base measure, its latent standard deviation is half-normal."""
     model, chance = herds(kind)
-    draws = quietly(bp.sample, model, "auto", seed=1, progress=False).posterior
-    x, sds = (5.0 * X, 3.0 * SDS) if kind == "logit" else (X, SDS)
+    # Counts pin their herds' effects, and chains then need short steps to reach the tail.
+    settings = LONG | {"draws": 8000, "target_accept": 0.98} if kind == "exposure" else LONG
+    draws = quietly(bp.sample, model, "auto", **settings).posterior
+    # A grid that cuts off a wide distribution of herds would overstate its likelihood.
+    x, sds = (5.0 * X, 3.0 * SDS) if kind == "logit" else (2.5 * X, SDS)
     log = between_herds(chance(x), x, sds) - 0.5 * (sds[:, None] / WIDE) ** 2
     check_against(np.sqrt(draws["herd"]), sds, log - 0.5 * (x / WIDE) ** 2 * (kind == "logit"))
     np.testing.assert_allclose(draws["residual"], (kind == "logit") * np.pi**2 / 3, atol=1e-6)
@@ -340,13 +344,13 @@ def test_a_trait_without_a_residual_matches_quadrature(kind):
 def test_trials_with_a_residual_match_quadrature():
     """The penalty is of E = 1 + e, and the base measure is uniform on √e."""
     (model, chance), within = herds("trials"), SDS[:30]
-    draws = quietly(bp.sample, model, HALF_T, seed=1, progress=False).posterior
-    each = chance(X) @ smoothing(tuple(X), tuple(within))
-    log = np.array([between_herds(own, X, SDS[:50]) for own in each])
-    log += stats.t.logpdf(SDS[:50], 4.0, scale=0.5)[:, None]
+    draws, x = quietly(bp.sample, model, HALF_T, **LONG).posterior, 2.0 * X
+    each = chance(x) @ smoothing(tuple(x), tuple(within))
+    log = np.array([between_herds(own, x, SDS) for own in each])
+    log += stats.t.logpdf(SDS, 4.0, scale=0.5)[:, None]
     log += stats.t.logpdf(np.sqrt(1.0 + within**2), 4.0, scale=0.5)[:, None, None]
     check_against(np.sqrt(draws["residual"] - 1.0), within, log)
-    check_against(np.sqrt(draws["herd"]), SDS[:50], log.swapaxes(0, 1))
+    check_against(np.sqrt(draws["herd"]), SDS, log.swapaxes(0, 1))
 
 
 def test_logit_categories_with_a_residual_have_the_textbook_probability():

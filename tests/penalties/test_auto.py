@@ -127,7 +127,7 @@ def test_the_posteriors_transform_has_the_same_prior_with_a_further_term(further
     density = target_for(further, "auto", None, None).density
     held = np.einsum("kii->i", density.matrices(np.zeros(density.size)))
     density = density.with_likelihood(OfScale())
-    found = pooled(run_once(density, SamplerSettings(1, 700, 200, 2, 0.8))[1].matrices)
+    found = pooled(run_once(density, SamplerSettings(1, 1500, 200, 2, 0.8))[1].matrices)
     expected = priors.auto(4000, np.random.default_rng(0), further=1)
 
     def summaries(points):
