@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayespen as bp
+from bayespen.prediction.wald import _distribution
 from bayespen.statistics.labels import Labels
 from tests.samples import random_pedigree
 from tests.textbook import Textbook
@@ -247,3 +248,12 @@ def test_the_command_gives_means_tests_and_the_heritability_of_a_mean(plots, run
         status, _, errors = run(*words, "--means", term)
         assert status
         assert message in errors
+
+
+def test_a_joint_test_with_too_few_degrees_of_freedom_has_no_p_value():
+    # One effect in each of two traits, with ν = 1.4 and 20: the denominator has ν − 1.
+    found = _distribution(
+        np.full(2, 2.0), np.full(2, 1800.0), 4 / np.array([1.4, 20]), np.full(2, 2)
+    )
+    assert found["denominator_df"] == pytest.approx([0.4, 19])
+    assert np.isnan(found["p_value"][0]) and found["p_value"][1] < 1e-10
