@@ -34,6 +34,13 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def weighted_squares(rows: Array, weights: Array) -> Array:
+    """Return Σ wxx' over the rows x of a matrix. Products of the form X'X take half the work."""
+    scaled = rows * np.sqrt(np.abs(weights))[:, None]
+    added, taken = scaled[~(weights < 0.0)], scaled[weights < 0.0]
+    return added.T @ added - taken.T @ taken
+
+
 def correlation(matrices: Array) -> Array:
     """Scale each covariance matrix to a unit diagonal."""
     return matrices / outer(np.sqrt(diagonal(matrices)))

@@ -40,7 +40,7 @@ def _in_frame(engine: CanonicalEngine, point: Point, gradient: Point) -> float:
     try:
         frame = Frame.of(point.matrices)
         with np.errstate(all="ignore"):
-            value, canonical = engine.in_frame(frame)
+            value, canonical, *_ = engine.in_frame(frame)
     except np.linalg.LinAlgError:
         return -np.inf
     gradient.matrices[...] += frame.gradient(canonical)

@@ -4,7 +4,7 @@ Row r has the covariance matrix dᵣG + eᵣE, with its two *loads* dᵣ and e�
 trait t of that row has the variance vᵣₜ = dᵣλₜ + eᵣ(1 − λₜ), and no covariance with any other.
 """
 
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,12 +18,25 @@ FEWEST_IN_FRAMES, MOST_DENSE = 16, 45
 _ALIKE = 0.03
 
 
+class Scored(NamedTuple):
+    """log L and its derivatives by the canonical changes in G and E; and the rows behind them.
+
+    ``scores`` is rows × canonical traits: the residuals over their variances.
+    """
+
+    value: float
+    gradient: Array
+    loads: Array
+    counts: Array
+    scores: Array
+
+
 @runtime_checkable
 class CanonicalEngine(Protocol):
     """An engine for one random term that works in a `Frame`."""
 
-    def in_frame(self, frame: Frame) -> tuple[float, Array]:
-        """Return log L, and its derivatives by the canonical changes in G and E."""
+    def in_frame(self, frame: Frame) -> Scored:
+        """Return log L and its gradient."""
 
     def pair_information(self, frame: Frame) -> Array:
         """Return the blocks of the expected information, as if no record had gaps."""
@@ -32,10 +45,10 @@ class CanonicalEngine(Protocol):
         """Return about the h² that a fit of each trait alone would give, if it has no gaps."""
 
 
-def deviance_and_gradient(
-    frame: Frame, loads: Array, counts: Array, residuals: Array, freedom: Array
-) -> tuple[float, Array]:
-    """Return log|V| + y'Py, and the gradient of log L.
+def score_rows(
+    frame: Frame, loads: Array, counts: Array, residuals: Array, freedom: Array, offset: float
+) -> Scored:
+    """Return log L = ``offset`` − ½(log|V| + y'Py), and its gradient.
 
     ``residuals`` is rows × canonical traits, after any fixed effects. ``freedom`` is the number of
     records that each of those stands for, less its leverage.
@@ -47,7 +60,8 @@ def deviance_and_gradient(
         rows = scores * np.sqrt(0.5 * load)[:, None]
         target[:] = rows.T @ rows
         target[np.diag_indices_from(target)] -= 0.5 * traces
-    return float(deviance + np.vdot(residuals, scores)), gradient
+    value = offset - 0.5 * float(deviance + np.vdot(residuals, scores))
+    return Scored(value, gradient, loads, counts, scores)
 
 
 def load_classes(loads: Array, counts: Array) -> tuple[Array, Array, Array]:

@@ -15,7 +15,7 @@ from scipy.linalg import lapack, solve_triangular
 from bayespen.arrays import Array, outer, pack_gradient, pooled, symmetrize
 from bayespen.frames import Frame, inverse_lower
 from bayespen.kernels.linalg import invert
-from bayespen.likelihood.canonical import MOST_DENSE, deviance_and_gradient, expected_pairs, on_grid
+from bayespen.likelihood.canonical import MOST_DENSE, Scored, expected_pairs, on_grid, score_rows
 from bayespen.likelihood.directions import Directions
 from bayespen.likelihood.engine import Centred, Derivatives, PointwiseEngine
 from bayespen.likelihood.spectral import project
@@ -159,7 +159,7 @@ class CompletedEngine(PointwiseEngine):
         each = outer(solution.scores) - precisions + precisions @ errors @ precisions
         return 0.5 * symmetrize(np.tensordot(loads, each, 1))
 
-    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+    def in_frame(self, frame: Frame) -> Scored:
         """Return log L and its canonical gradient, at nq² for each trait with gaps."""
         y, effects, loads, offset = self.rows
         traits = np.unique(self.traits)
@@ -181,10 +181,11 @@ class CompletedEngine(PointwiseEngine):
             for b, other in enumerate(parts[: a + 1]):
                 errors[:, a, b] = errors[:, b, a] = products[other].sum(axis=0)
         counts, spread = np.ones(len(y)), pooled(errors @ pulls)
-        deviance, gradient = deviance_and_gradient(frame, loads, counts, residuals, counts[:, None])
-        for target, load in zip(gradient, loads, strict=True):
+        constant = -0.5 * offset - np.log(np.diag(factor)).sum()
+        found = score_rows(frame, loads, counts, residuals, counts[:, None], constant)
+        for target, load in zip(found.gradient, loads, strict=True):
             target += 0.5 * symmetrize(pooled(pulls * load[:, None, None]).T @ spread)
-        return -0.5 * (deviance + offset) - np.log(np.diag(factor)).sum(), gradient
+        return found
 
     def separate_heritabilities(self) -> Array:
         """Return about the h² that a fit of each trait alone would give, if it has no gaps."""

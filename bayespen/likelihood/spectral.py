@@ -28,7 +28,7 @@ from bayespen.kernels.linalg import (
     stacked,
     transposed,
 )
-from bayespen.likelihood.canonical import deviance_and_gradient, expected_pairs, on_grid
+from bayespen.likelihood.canonical import Scored, expected_pairs, on_grid, score_rows
 from bayespen.likelihood.directions import Directions
 from bayespen.likelihood.engine import Centred, Derivatives, Evaluation
 from bayespen.model.design import Design
@@ -227,7 +227,7 @@ class SpectralEngine:
             taken += bases[..., rows] @ whitened.swapaxes(0, 1)
         return value + self.offset, gradient, 0.5 * (squares - pooled(taken).T @ pooled(taken))
 
-    def in_frame(self, frame: Frame) -> tuple[float, Array]:
+    def in_frame(self, frame: Frame) -> Scored:
         """Return log L of the first data set, and its derivatives by canonical changes."""
         residuals, freedom = self.y[0] @ frame.transform.T, self.counts[:, None]
         absorbed, columns = 0.0, self.x.shape[1]
@@ -239,9 +239,8 @@ class SpectralEngine:
             residuals -= self.x @ (inverses @ right[..., None])[..., 0].T
             freedom = freedom - products @ inverses.reshape(len(normal), -1).T * precisions
             absorbed = np.linalg.slogdet(normal)[1].sum() - columns * frame.log_determinant
-        given = frame, self.loads, self.counts, residuals, freedom
-        deviance, gradient = deviance_and_gradient(*given)
-        return self.offset - 0.5 * (deviance + absorbed), gradient
+        offset = self.offset - 0.5 * absorbed
+        return score_rows(frame, self.loads, self.counts, residuals, freedom, offset)
 
     def separate_heritabilities(self) -> Array:
         """Return about the h² that a fit of each trait alone would give."""

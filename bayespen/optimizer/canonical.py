@@ -1,8 +1,8 @@
 """The search of `newton`, for many traits: no matrix over all elements is formed.
 
-The objective, the space and the test of convergence are the same. In place of the Hessian stand its
-2 × 2 blocks in the canonical `Frame` of each point, and limited-memory BFGS learns the rest from
-the last few gradients. So a step costs about as much as a gradient, nq² + q³.
+The objective, the space and the test of convergence are the same. In place of the Hessian stands
+what `curvature` builds in the canonical `Frame` of each point, and limited-memory BFGS learns the
+rest from the last few gradients. So a step costs about as much as a gradient, nq² + q³.
 
 Steps are taken in factors L of the excesses over the floors, S = LL'. Turning an axis then leaves a
 small eigenvalue as it is, where a straight step in S would destroy it. In the frame S is diagonal,
@@ -12,15 +12,16 @@ Without that term, a search along the boundary takes thousands of steps. An eige
 pressed to its floor is *active*, and stays there until the gradient lifts it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespen.arrays import Array, diagonal, outer, symmetrize, transpose
-from bayespen.frames import Curvature, Frame, blocks_times, inverse_blocks, kept_positive, relative
+from bayespen.arrays import Array, diagonal, symmetrize, transpose
+from bayespen.frames import Curvature, Frame, relative
 from bayespen.likelihood.canonical import CanonicalEngine
+from bayespen.optimizer.curvature import LeadingRows, Solver, curvature_of, solver_of, value_slopes
 from bayespen.optimizer.newton import Optimum, adjust
 from bayespen.optimizer.space import Space
 from bayespen.penalties.base import Penalty
@@ -28,67 +29,10 @@ from bayespen.progress import report_iteration
 
 # The steps that BFGS remembers, and those after which a penalty's blocks are estimated again.
 _MEMORY, _REFRESH = 8, 8
-# A penalty may take away all but this share of the likelihood's curvature.
-_LEAST = 0.3
 # An eigenvalue this near its floor is on it.
 _ON_BOUND = 1e-9
-
-
-def curvature_of(information: Array, penalty: Curvature | None) -> Curvature:
-    """Return the curvature of −log L + ½ψ𝒫, given both parts. It is positive definite."""
-    if penalty is None:
-        return Curvature(information)
-    pairs = kept_positive(information, 0.5 * penalty.pairs, _LEAST)
-    return Curvature(pairs, None if penalty.spectrum is None else 0.5 * penalty.spectrum)
-
-
-def _slopes(frame: Frame) -> Array:
-    """Return 2 × q: the derivatives of each λ by the diagonals of ΔG and ΔE."""
-    return np.array([1.0 - frame.values, -frame.values])
-
-
-def _spectrum(slopes: Array, inverses: Array, spectrum: Array) -> tuple[Array, Array, Array]:
-    """Decompose the curvature in λ, relative to what the blocks give each λ by itself."""
-    first, second = slopes
-    a, b, c = diagonal(inverses)
-    errors = np.sqrt(a * first**2 + 2.0 * b * first * second + c * second**2) + 1e-150
-    values, vectors = np.linalg.eigh(spectrum * outer(errors))
-    return np.maximum(values, _LEAST - 1.0), vectors, errors
-
-
-def positive_spectrum(frame: Frame, curvature: Curvature) -> Curvature:
-    """Return a curvature whose part in λ leaves the whole positive definite."""
-    if curvature.spectrum is None:
-        return curvature
-    values, vectors, errors = _spectrum(
-        _slopes(frame), inverse_blocks(curvature.pairs), curvature.spectrum
-    )
-    return curvature._replace(spectrum=(vectors * values) @ vectors.T / outer(errors))
-
-
-def solver_of(
-    frame: Frame, curvature: Curvature, scales: Array | float = 1.0
-) -> Callable[[Array], Array]:
-    """Return the function that takes a canonical gradient to Newton's step.
-
-    ``scales`` is 2 × q: what the diagonals of a step are multiplied by, to give those of ΔG and ΔE.
-    """
-    inverses, own = inverse_blocks(curvature.pairs), np.arange(len(frame.values))
-    if curvature.spectrum is None:
-        return lambda gradient: blocks_times(inverses, gradient)
-    # The part in λ enters by Woodbury's identity.
-    slopes = _slopes(frame) * scales
-    values, vectors, errors = _spectrum(slopes, inverses, curvature.spectrum)
-    vectors, (a, b, c) = vectors / errors[:, None], diagonal(inverses)
-    response = np.array([a * slopes[0] + b * slopes[1], b * slopes[0] + c * slopes[1]])
-
-    def solve(gradient: Array) -> Array:
-        step = blocks_times(inverses, gradient)
-        change = (slopes * diagonal(step)).sum(axis=0) @ vectors
-        step[:, own, own] -= response * (vectors @ (change * values / (1.0 + values)))
-        return step
-
-    return solve
+# The curvature that holds an entry still.
+_RIGID = 1e20
 
 
 class _Point(NamedTuple):
@@ -99,6 +43,7 @@ class _Point(NamedTuple):
     log_likelihood: float
     value: float
     gradient: Array
+    leading: LeadingRows
 
 
 class _Move(NamedTuple):
@@ -115,6 +60,21 @@ class _Step(NamedTuple):
     change: Array
     slope: float
     gain: float
+
+
+def _in_factors(solve: Solver, frame: Frame, rows: Array, turning: Array) -> Solver:
+    """Return the function that takes a gradient by L to a step in L, given L's canonical rows.
+
+    Only the axes can be ill-conditioned, so the rest is in single precision.
+    """
+    rows, turning = rows.astype(np.float32), turning.astype(np.float32)
+
+    def step(gradient: Array) -> Array:
+        by_turns = symmetrize((frame.axes.T @ gradient).astype(np.float32) @ transpose(rows))
+        turns = (solve(by_turns * turning) * turning).astype(np.float32, copy=False)
+        return frame.axes @ (turns @ rows).astype(float)
+
+    return step
 
 
 @dataclass(eq=False)
@@ -145,16 +105,17 @@ class _Search:
         self.evaluations += 1
         try:
             frame = Frame.of(self.space.restore(np.array([part @ part.T for part in factors])))
-            value, gradient = self.engine.in_frame(frame)
+            scored = self.engine.in_frame(frame)
             cost, by_cost = (0.0, 0.0) if self.penalty is None else self.penalty.in_frame(frame)
         except np.linalg.LinAlgError:
             return None
-        by_excess = np.tensordot(self.space.coupling.T, gradient - 0.5 * by_cost, 1)
-        return _Point(factors, frame, value, value - 0.5 * cost, by_excess)
+        by_excess = np.tensordot(self.space.coupling.T, scored.gradient - 0.5 * by_cost, 1)
+        value = scored.value - 0.5 * cost
+        return _Point(factors, frame, scored.value, value, by_excess, LeadingRows.of(scored))
 
     def aligned(self, point: _Point) -> _Point:
         """Rotate the axes that lie on a bound, so that the gradient is diagonal among them."""
-        frame, gradient = point.frame, point.gradient
+        frame, gradient, scores = point.frame, point.gradient, point.leading.scores
         for k, room in enumerate(self.room(frame)):
             if len(on := np.flatnonzero(room < _ON_BOUND)) > 1:
                 # The axis that would gain most from leaving the bound comes next to the free ones.
@@ -162,6 +123,7 @@ class _Search:
                 frame = frame.turned(on, turn)
                 gradient[:, on] = turn.T @ gradient[:, on]
                 gradient[:, :, on] = gradient[:, :, on] @ turn
+                scores[:, on] = scores[:, on] @ turn
         return point._replace(frame=frame)
 
     def curvature(self, frame: Frame) -> Curvature:
@@ -178,61 +140,56 @@ class _Search:
 
     def propose(self, point: _Point) -> _Step:
         """Return the next step, and remember the last."""
-        frame, own = point.frame, np.arange(self.space.traits)
-        (pairs, spectrum), slopes = self.curvature(frame), diagonal(point.gradient)
-        room, stiffness = self.room(frame), diagonal(pairs)[::2]
-        if spectrum is not None:
-            stiffness = stiffness + np.maximum(np.diag(spectrum), 0.0) * _slopes(frame) ** 2
+        frame, curvature = point.frame, self.curvature(point.frame)
+        room, slopes = self.room(frame), diagonal(point.gradient)
+        stiffness = diagonal(curvature.pairs)[::2]
+        if (spectrum := curvature.spectrum) is not None:
+            stiffness = stiffness + np.maximum(np.diag(spectrum), 0.0) * value_slopes(frame) ** 2
         active = (room * stiffness <= -slopes) | ((slopes <= 0.0) & (room < _ON_BOUND)) | self.held
         lifted = (slopes > 0.0) & (room < _ON_BOUND) & ~self.held
-        free = outer(~(active | lifted))
-        moving = free | ((active | lifted)[:, :, None] ^ (active | lifted)[:, None])
-        sums = (room[:, :, None] + room[:, None]) * moving
-        forces = np.abs(slopes)[:, :, None] * room[:, None]
-        pairs = pairs * np.array([sums[0] ** 2, sums[0] * sums[1], sums[1] ** 2])
-        pairs[::2] += forces + transpose(forces) + (sums == 0.0)
-        solve = solver_of(frame, Curvature(pairs, spectrum), diagonal(sums))
-        rows, by_turns = frame.transform @ point.factors, point.gradient * sums
-        gain = 0.5 * np.vdot(solve(by_turns), by_turns) - (active * room * slopes).sum()
+        free = ~(active | lifted)
+        moving = free[:, :, None] | free[:, None]
+        # An entry of W is that of the change in S, times this.
+        turning = moving / (room[:, :, None] + room[:, None] + ~moving)
+        forces, pairs = np.abs(slopes)[:, :, None] * room[:, None], curvature.pairs.copy()
+        pairs[::2] += (forces + transpose(forces)) * turning**2 + _RIGID * ~moving
+        solve, pull = solver_of(frame, Curvature(pairs, spectrum)), point.gradient * moving
+        gain = 0.5 * np.vdot(solve(pull), pull) - (active * room * slopes).sum()
         gain += 0.5 * (lifted * slopes**2 / stiffness).sum()
-
-        def plain(gradient: Array) -> Array:
-            """Return the step in L for a gradient by L, both with canonical rows."""
-            return solve(symmetrize(gradient @ transpose(rows)) * moving) @ rows
-
-        gradient = 2.0 * point.gradient @ rows
-        step = self.corrected(point, gradient, plain)
-        for k in np.flatnonzero((active | lifted).any(axis=1)):
+        if len(point.leading.scores):
+            solve = point.leading.solver(frame, Curvature(pairs, spectrum))
+        rows = frame.transform @ point.factors
+        gradient = frame.transform.T @ (2.0 * point.gradient @ rows)
+        step = self.corrected(point.factors, gradient, _in_factors(solve, frame, rows, turning))
+        for k in np.flatnonzero(~free.all(axis=1)):
             # The step stays within the columns of L that the free eigenvalues span.
-            basis = rows[k, free[k].diagonal()] / np.sqrt(room[k, free[k].diagonal(), None])
+            basis = rows[k, free[k]] / np.sqrt(room[k, free[k], None])
             step[k] = (step[k] @ basis.T) @ basis
             # A penalty may be infinite on a bound, so under one no step goes all the way there.
-            step[k, active[k]] -= (1.0 if self.penalty is None else 0.9) * rows[k, active[k]]
+            share = 1.0 if self.penalty is None else 0.9
+            step[k] -= share * frame.axes[:, active[k]] @ rows[k, active[k]]
             if count := int(lifted[k].sum()):
-                new = np.random.default_rng(0).normal(size=(len(own), count))
+                new = np.random.default_rng(0).normal(size=(self.space.traits, count))
                 new = np.linalg.qr(new - basis.T @ (basis @ new))[0].T
-                step[k, lifted[k]] += np.sqrt(0.5 * slopes[k] / stiffness[k])[lifted[k], None] * new
-        return _Step(frame.axes @ step, float(np.vdot(step, gradient)), float(gain))
+                lengths = np.sqrt(0.5 * slopes[k, lifted[k]] / stiffness[k, lifted[k]])
+                step[k] += (frame.axes[:, lifted[k]] * lengths) @ new
+        return _Step(step, float(np.vdot(step, gradient)), float(gain))
 
-    def corrected(self, point: _Point, canonical: Array, plain: Callable[[Array], Array]) -> Array:
-        """Remember the last step, and return that of L-BFGS, with canonical rows."""
-        frame, last = point.frame, self.last
-        gradient = frame.transform.T @ canonical
-        self.last = point.factors, gradient
+    def corrected(self, factors: Array, gradient: Array, plain: Solver) -> Array:
+        """Remember the last step, and return that of L-BFGS."""
+        last, self.last = self.last, (factors, gradient)
         if last is not None:
-            step, fall = point.factors - last[0], last[1] - gradient
+            step, fall = factors - last[0], last[1] - gradient
             if (product := float(np.vdot(step, fall))) > 0.0:
                 self.history = [*self.history[1 - _MEMORY :], _Move(step, fall, product)]
-        if not self.history:
-            return plain(canonical)
         rest, weights = gradient.copy(), []
         for move in reversed(self.history):
             weights.append(np.vdot(move.step, rest) / move.product)
             rest -= weights[-1] * move.fall
-        change = frame.axes @ plain(frame.axes.T @ rest)
+        change = plain(rest)
         for move, weight in zip(self.history, reversed(weights), strict=True):
             change += (weight - np.vdot(move.fall, change) / move.product) * move.step
-        return frame.transform @ change
+        return change
 
     def along(self, point: _Point, step: _Step, most: int) -> _Point | None:
         """Return the first point along a step that rises enough."""
@@ -245,6 +202,8 @@ class _Search:
             self.caution = float(adjust(np.array(length), np.array(self.caution), rose)[1])
             if rose:
                 return trial
+            # What misled this step would mislead the next.
+            self.history, self.kept = [], None
             # The next try is at the top of a parabola through what is known.
             length *= float(np.clip(np.nan_to_num(0.5 * straight / (straight - rise)), 0.1, 0.5))
         return None
@@ -260,9 +219,10 @@ class _Search:
             step = self.propose(point := self.aligned(point))
             if (converged := abs(step.gain) < tolerance) or self.evaluations >= most:
                 break
+            remembered = bool(self.history)
             if (trial := self.along(point, step, most)) is not None:
                 point = trial
-            elif self.history:
+            elif remembered:
                 self.history, self.last, self.kept = [], None, None
             else:
                 converged = abs(step.gain) < 1e-5 + 1e-10 * abs(point.value)

@@ -22,7 +22,8 @@ from bayespen.model import Design, Model, check_model
 from bayespen.model.components import Components
 from bayespen.model.design import ABSENT
 from bayespen.optimizer.blocks import Blocks, Chained
-from bayespen.optimizer.canonical import curvature_of, maximize_in_frames, positive_spectrum
+from bayespen.optimizer.canonical import maximize_in_frames
+from bayespen.optimizer.curvature import curvature_of, positive_spectrum
 from bayespen.optimizer.newton import (
     MOST_EVALUATIONS,
     ROUGH,

@@ -25,6 +25,7 @@ from bayespen.arrays import (
     pack_gradient,
     symmetrize,
     unpack,
+    weighted_squares,
 )
 from bayespen.errors import some
 from bayespen.frames import Curvature, Frame
@@ -190,7 +191,7 @@ class _Gaps(CompiledPenalty):
         cost, slopes = self._on_spectrum(values)
         # A variance enters the correlations by its row, and so takes back this much.
         taken = vectors**2 @ (slopes * values)
-        return cost, symmetrize((turned.T * slopes) @ turned - (axes.T * taken) @ axes)
+        return cost, weighted_squares(turned, slopes) - weighted_squares(axes, taken)
 
     def pairs_of_correlations(self, frame: Frame, k: int) -> Array:
         """Return about its second derivative by each canonical entry.
@@ -329,18 +330,19 @@ class Auto(Comparing):
         return value, gradient
 
     def exact_curvature(self, frame: Frame, caution: float = 0.0) -> Curvature:
-        """Return the diagonal blocks of the Hessian."""
+        """Return the diagonal blocks of the Hessian of the part on λ."""
         pairs, spectrum = self._parts[0].exact_curvature(frame)
         own, shares = np.arange(len(frame.values)), frame.variances
         by_values = np.array([shares[1] ** 2, -shares[0] * shares[1], shares[0] ** 2])
         pairs[:, own, own] += by_values * np.diag(np.asarray(spectrum))
-        for k, part in enumerate(self._parts[1:] * (not self._one_part)):
-            pairs[2 * k] += part.pairs_of_correlations(frame, k)
         return Curvature(pairs)
 
     def probed_curvature(self, frame: Frame) -> Array:
-        """Return zeros, as nothing is left."""
-        return self._parts[0].probed_curvature(frame)
+        """Return about the blocks of the parts on correlations."""
+        pairs = np.zeros((3, *frame.axes.shape))
+        for k, part in enumerate(self._parts[1:] * (not self._one_part)):
+            pairs[2 * k] = part.pairs_of_correlations(frame, k)
+        return pairs
 
     def _second_order(self, matrices: Array, caution: Array | float) -> Array:
         """Return the second derivatives of ψ𝒫 by element."""

@@ -37,7 +37,7 @@ def test_the_likelihood_in_a_frame_is_the_textbook_one(options):
         related = term.among(np.arange(len(term.levels)))
         engine = CompletedEngine(design, centre(design), related, term.codes)
     frame, textbook = Frame.of(point), Textbook(design)
-    value, gradient = engine.in_frame(frame)
+    value, gradient, *_ = engine.in_frame(frame)
     assert value == pytest.approx(textbook.value(point))
     assert pack_gradient(frame.gradient(gradient)) == pytest.approx(textbook.derivatives(point)[0])
 
