@@ -169,7 +169,9 @@ class CompletedEngine(PointwiseEngine):
         pulls = columns.T / (loads.T @ frame.variances)[:, None]
         precisions, normal = pulls @ columns, np.zeros((len(effects),) * 2)
         for a, part in enumerate(parts):
-            normal[part] = effects[part] @ (effects * precisions[:, a].T[which]).T
+            own, before = effects[part] * np.sqrt(precisions[:, a, a]), slice(part.start)
+            weighted = effects[before] * precisions[:, a].T[which[before]]
+            normal[part, part], normal[part, before] = own @ own.T, effects[part] @ weighted.T
         factor = np.linalg.cholesky(normal)
         whiten = inverse_lower(factor)
         right = np.sum(effects * np.einsum("rat,rt->ar", pulls, residuals)[which], axis=1)

@@ -290,5 +290,5 @@ def _opposes_relatives(matrix: Array) -> bool:
     r = (matrix[rows] - means[rows, None] - means + means.mean()) / np.sqrt(own[rows, None] * own)
     r = r[np.not_equal.outer(rows, np.arange(n))].reshape(len(rows), n - 1)
     r -= r.mean(axis=1, keepdims=True)
-    skewness = (r**3).mean(axis=1) / np.maximum(r.std(axis=1), 1e-3) ** 3
+    skewness = (r * r**2).mean(axis=1) / np.maximum(r.std(axis=1), 1e-3) ** 3
     return bool(np.median(skewness) < -0.3 - 10 / n)

@@ -1,7 +1,6 @@
 """Fits of many traits: simulated lines with a dense matrix, and the wheat spectra."""
 
 import sys
-import time
 
 import numpy as np
 
@@ -16,24 +15,22 @@ from tests.benchmarks.harness import (
     command,
     faster,
     reference_folder,
+    timed,
 )
 from tests.samples import quietly
 
 
-def auto(records, traits, clock):
+def auto(records, traits):
     quietly(bp.fit, genomic_model(200, 50), "auto", progress=False)
-    model, times = genomic_model(records, traits), [clock()]
-    np.linalg.eigh(model.relationship.values)
-    times.append(clock())
-    fit = quietly(bp.fit, model, "auto")
-    times.append(clock())
-    np.linalg.eigh(model.relationship.values)
-    before, seconds, after = np.diff([*times, clock()])
+    model = genomic_model(records, traits)
+    before = timed(np.linalg.eigh, model.relationship.values)[1]
+    fit, seconds = timed(quietly, bp.fit, model, "auto")
+    after = timed(np.linalg.eigh, model.relationship.values)[1]
     return seconds, min(before, after), fit.converged, fit.iterations
 
 
-def against_eigh(records, traits, most, memory, clock=time.perf_counter):
-    (seconds, yardstick, converged, iterations), peak = apart(auto, records, traits, clock)
+def against_eigh(records, traits, most, memory):
+    (seconds, yardstick, converged, iterations), peak = apart(auto, records, traits)
     job = f"auto, {traits:,} traits and {records:,} records"
     yield Ratio(job, seconds, "numpy.linalg.eigh of the matrix", yardstick, most)
     yield Check(

@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 
 import bayespen as bp
-from bayespen.arrays import pack_gradient, symmetrize
-from bayespen.frames import Frame
+from bayespen.arrays import outer, pack_gradient, symmetrize
+from bayespen.frames import Curvature, Frame
 from bayespen.likelihood import engine_for
 from bayespen.likelihood.completed import CompletedEngine
 from bayespen.likelihood.engine import centre
+from bayespen.optimizer import curvature
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import structure_of
 from bayespen.penalties import NAMES
 from bayespen.penalties.names import bind, resolve
+from tests.benchmarks.data import afresh, genomic_model
 from tests.samples import covariance, half_sib_model, half_sibs, quietly, random_model, random_stack
 from tests.textbook import Textbook
 
@@ -80,6 +82,41 @@ def test_the_blocks_of_an_eigenvalue_penalty_are_its_hessian(model):
     assert form.sum() + moved @ spectrum @ moved == pytest.approx(
         np.diff(costs, 2)[0] / 1e-10, rel=1e-3
     )
+
+
+def test_leading_rows_enter_a_step_with_their_observed_information(monkeypatch):
+    monkeypatch.setattr(curvature, "_ERROR", 1e-4)
+    rng = np.random.default_rng(0)
+    frame = Frame.of(np.array([covariance(rng, 5), covariance(rng, 5) + np.eye(5)]))
+    loads, y = np.array([[30.0, 12.0], [1.0, 1.0]]), 4.0 * rng.normal(size=(2, 5))
+    rows = curvature.LeadingRows(loads, np.ones(2), y / (loads.T @ frame.variances))
+    blocks, gradient = np.array([4e3, 0.0, 50.0]), symmetrize(rng.normal(size=(2, 5, 5)))
+    step = rows.solver(frame, Curvature(blocks[:, None, None] * np.ones((5, 5))))(gradient)
+
+    def slope(change):
+        """The gradient of the two rows' log density, at G and E plus a change."""
+        inverses = np.linalg.inv(
+            np.tensordot(loads.T, frame.variances[:, None] * np.eye(5) + change, 1)
+        )
+        return 0.5 * np.tensordot(loads, outer(np.einsum("rij,rj->ri", inverses, y)) - inverses, 1)
+
+    step = step.astype(float)
+    observed = (slope(-1e-4 * step) - slope(1e-4 * step)) / 2e-4
+    # The blocks held the rows' expected information.
+    inverses = outer(1.0 / (loads.T @ frame.variances))
+    expected = 0.5 * np.tensordot(loads, inverses * np.tensordot(loads.T, step, 1), 1)
+    assert np.abs(observed - expected).max() > 0.01
+    assert blocks[::2, None, None] * step + observed - expected == pytest.approx(gradient, abs=1e-3)
+
+
+def test_leading_rows_shorten_the_search_and_leave_its_end(monkeypatch):
+    crosses = genomic_model(500, 48)
+    quick = quietly(bp.fit, crosses)
+    monkeypatch.setattr(curvature, "_OUTSTANDING", np.inf)
+    plain = quietly(bp.fit, afresh(crosses))
+    assert quick.converged and plain.converged
+    assert quick.iterations < 0.85 * plain.iterations
+    assert quick.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-4)
 
 
 def test_a_boundary_of_many_dimensions_takes_few_steps_and_matches_the_closed_form():
