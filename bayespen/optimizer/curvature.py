@@ -61,7 +61,7 @@ def positive_spectrum(frame: Frame, curvature: Curvature) -> Curvature:
 def solver_of(frame: Frame, curvature: Curvature, kind: type = np.float64) -> Solver:
     """Return the function that takes a canonical gradient, of that precision, to Newton's step."""
     inverses, own = inverse_blocks(curvature.pairs), np.arange(len(frame.values))
-    rounded = inverses.astype(kind, copy=False)
+    rounded: Array = inverses.astype(kind, copy=False)
     if curvature.spectrum is None:
         return lambda gradient: blocks_times(rounded, gradient)
     # The part in λ enters by Woodbury's identity.

@@ -9,7 +9,7 @@ from bayespen.frames import Curvature, Frame
 from bayespen.likelihood import engine_for
 from bayespen.likelihood.completed import CompletedEngine
 from bayespen.likelihood.engine import centre
-from bayespen.optimizer import curvature
+from bayespen.optimizer import curvature, searches, starts
 from bayespen.optimizer.problem import Problem
 from bayespen.optimizer.structure import structure_of
 from bayespen.penalties import NAMES
@@ -54,13 +54,13 @@ def objective(optimum, costs):
 )
 def test_it_ends_where_newtons_method_does(model, name, rank):
     problem, costs = Problem.of(model, structure_of(model, rank)), []
-    start = problem.space.project(problem._first_guess)
+    start = problem.space.project(starts.first_guess(problem))
     if name:
         penalty = bind(resolve(name), problem.reference)
         costs = [penalty if penalty.psi else penalty.at_each(3.0)]
         start = problem.bent(costs[0])
-    found = problem._in_frames(costs[0] if costs else None, start, 1e-10)
-    polished = problem._by_newton(costs, found.matrices, True, False)
+    found = searches.in_frames(problem, costs[0] if costs else None, start, 1e-10)
+    polished = searches.by_newton(problem, costs, found.matrices, True, False)
     assert problem.canonical
     assert found.converged[0]
     assert objective(found, costs) == pytest.approx(objective(polished, costs), abs=1e-5)
