@@ -257,8 +257,9 @@ def _correlations(entry: Entry) -> Iterator[str]:
         if len(rows) == 1:
             yield f"The genetic correlation of {pair} is {_value(row, -1.0)}."
         else:
+            number = f"{len(clear):,}" if len(clear) else "none"
             yield (
-                f"The interval excludes zero for {len(clear) or 'none'} of the "
+                f"The interval excludes zero for {number} of the "
                 f"{count(len(rows), 'genetic correlation')}. The strongest"
                 f"{' of those' * bool(len(clear))} is that of {pair}, {_value(row, -1.0)}."
             )

@@ -27,6 +27,7 @@ from bayespen.reml.notes import (
     boundary_notes,
     margin_notes,
     overruled_notes,
+    several_maxima_notes,
     stopped_note,
     unit_notes,
     unknown_notes,
@@ -245,6 +246,7 @@ def conclude(
         vanished = list(vanished_notes(problem, matrices, penalty))
         warn_of(vanished)
         said = [*vanished, *held, *said, *overruled_notes(problem, matrices, errors)]
+        said += several_maxima_notes(problem, penalty)
     warn_of(shifted := list(margin_notes(problem, matrices)))
     said += [*shifted, *approximation_notes(model), *unit_notes(model)]
     if not converged:

@@ -98,6 +98,18 @@ def margin_notes(problem: Problem, matrices: Array) -> Iterator[str]:
         )
 
 
+def several_maxima_notes(problem: Problem, penalty: Penalty) -> Iterator[str]:
+    """Say if a mode of `auto` for many traits need not be the highest."""
+    if not (problem.canonical and penalty.name == "auto"):
+        return
+    if (problem.space.attained_ranks(problem.unpenalized.matrices[0]) < problem.space.ranks).any():
+        yield (
+            "With many traits and REML on the boundary, auto can give several maxima. They differ "
+            "in how many canonical eigenvalues gather near 0 or 1. This is the one reached from "
+            "the REML estimate, and another may be higher."
+        )
+
+
 def vanished_notes(problem: Problem, matrices: Array, penalty: Penalty) -> Iterator[str]:
     """Name the traits whose variance a penalty has taken to its floor, or all but."""
     both = problem.components.each(np.array([problem.unpenalized.matrices[0], matrices]))

@@ -157,3 +157,9 @@ def test_heritabilities_far_from_those_of_one_trait_fits_are_pointed_out(model):
     low = bp.penalties.Beta(alpha=1.0, beta=200.0, scaled=False, psi=2.0)
     with pytest.warns(bp.BayespenWarning, match="if each trait is fitted alone"):
         bp.fit(model, low)
+
+
+def test_a_mode_of_auto_beside_a_singular_reml_estimate_is_said_to_be_one_of_several(model):
+    assert any("several maxima" in note for note in quietly(bp.fit, model, "auto").notes)
+    ample = quietly(bp.fit, half_sib_model(half_sibs(1, np.eye(16), np.eye(16), 500, 20)), "auto")
+    assert not any("several maxima" in note for note in ample.notes)
