@@ -1,8 +1,11 @@
 """Fits of many traits: simulated lines with a dense matrix, and the wheat spectra."""
 
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import bayespen as bp
 from tests.benchmarks.data import afresh, genomic_model
@@ -82,12 +85,18 @@ def spectra():
         yield Check("skipped: it needs BAYESPEN_REFERENCE_DATA")
         return
     files = folder / "spectra"
-    words = [sys.executable, "-m", "bayespen", "fit", files / "traits.csv.gz", "--id", "line"]
-    words += ["--genotypes", files / "genotypes.csv.gz", "--penalty", "auto", "--traits"]
-    few = min(command(*words, "E1,wl392,wl394")[1] for _ in range(3))
-    done, many = command(*words, "E1,wl*")
+    words = [sys.executable, "-m", "bayespen", "fit", "--id", "line", "--penalty", "auto"]
+    words += ["--genotypes", files / "genotypes.csv.gz", "--traits"]
+    few = min(command(*words, "E1,wl392,wl394", files / "traits.csv.gz")[1] for _ in range(3))
+    done, many = command(*words, "E1,wl*", files / "traits.csv.gz")
     yield Ratio("the command on a yield and 250 bands", many, "three traits", few, 20)
-    yield Check("it converged", "DID NOT" not in done.stdout)
+    records = pd.read_csv(files / "traits.csv.gz", dtype={"line": str})
+    records.loc[records.index[::2], "E1"] = np.nan
+    with tempfile.TemporaryDirectory() as name:
+        records.to_csv(gapped := Path(name) / "traits.csv", index=False)
+        half, gaps = command(*words, "E1,wl*", gapped)
+    yield Ratio("the same with the yields of half the lines", gaps, "all yields", many, 3)
+    yield Check("both converged", "DID NOT" not in done.stdout + half.stdout)
 
 
 def run():
