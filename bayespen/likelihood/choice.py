@@ -136,9 +136,11 @@ def pointwise_engine(design: Design, centred: Centred | None = None) -> Pointwis
 
 def engine_for(design: Design) -> Engine:
     """Return the fastest engine that applies to a design."""
-    if design.responses and design not in _BUILT:
+    if design in _BUILT:
+        return _BUILT[design]
+    if design.responses:
         _BUILT[design] = pointwise_engine(design)
-    if design not in _BUILT:
+    else:
         centred = centre(design)
         _BUILT[design] = spectral_engine(design, centred) or pointwise_engine(design, centred)
     return _BUILT[design]

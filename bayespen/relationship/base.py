@@ -28,6 +28,8 @@ Blocks = Iterator[tuple[Array, Array]]
 # Beyond this many related levels, sparse equations are cheaper than diagonalizing their block.
 LARGEST_BLOCK = 1500
 _CLUSTERS_PER_FOLD = 5
+# The columns that are multiplied by K together.
+_BATCH = 32
 
 
 class Relationship(ABC):
@@ -135,6 +137,20 @@ class Relationship(ABC):
         if self._sparse:
             return splu(sparse.csc_array(self.precision()[0])).solve(values)
         return self._dense @ values
+
+    def _batches(self, columns: int) -> list[Array]:
+        """Split some columns into the sets that `_times` takes at once."""
+        return np.split(np.arange(columns), range(_BATCH, columns, _BATCH))
+
+    def _by_products(self, positions: Array) -> Array:
+        """Return `among` as K times unit vectors, for a kind with its own `_times`."""
+        part, positions = self._covering(positions)
+        values = np.empty((len(positions), len(positions)))
+        for block in part._batches(len(positions)):
+            units = np.zeros((len(part), len(block)))
+            units[positions[block], np.arange(len(block))] = 1.0
+            values[block] = part._times(units)[positions].T
+        return values
 
     def _links(self, held: Array) -> Array:
         """Return H'|K|H, which is zero for two sets of levels, marked in H, that are unrelated."""

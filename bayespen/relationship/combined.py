@@ -128,13 +128,7 @@ class SingleStep(RelationshipMatrix):
             f"A dense single-step matrix of {count(size, 'individual')}",
             "Fits and predictions need none. To see a part of it, give ids= to single_step.",
         )
-        part, positions = self._covering(positions)
-        values = np.empty((size, size))
-        for block in part._batches(size):
-            units = np.zeros((len(part), len(block)))
-            units[positions[block], np.arange(len(block))] = 1.0
-            values[block] = part._times(units)[positions].T
-        return symmetrize(values)
+        return symmetrize(self._by_products(positions))
 
     def precision(self) -> tuple[sparse.csr_array, float]:
         """Return the sparse inverse of H, and log|H|."""

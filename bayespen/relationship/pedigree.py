@@ -40,7 +40,6 @@ from bayespen.relationship.origins import (
 )
 from bayespen.relationship.parentage import parentage
 
-_BLOCK = 32
 _GROUP_HEADINGS = ("group", "geneticgroup", "upg")
 # After some 50 generations of selfing F rounds to 1, and A would have no inverse.
 _LEAST_VARIANCE = 1e-12
@@ -232,14 +231,7 @@ class Pedigree(Frozen, Relationship):
             f"The dense matrix of {count(size, 'individual')}",
             "A model takes the pedigree itself, and needs no such matrix.",
         )
-        part, positions = self.ancestry(positions)
-        values = np.empty((size, size))
-        for start in range(0, size, _BLOCK):
-            block = positions[start : start + _BLOCK]
-            work = np.zeros((len(part), len(block)))
-            work[block, np.arange(len(block))] = 1.0
-            values[start : start + _BLOCK] = part._times(work)[positions].T
-        return values
+        return self._by_products(positions)
 
     def _covering(self, used: Array) -> tuple["Pedigree", Array]:
         return self.ancestry(used)
